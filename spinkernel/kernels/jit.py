@@ -1,0 +1,113 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import hashlib
+import multiprocessing
+import os
+import re
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba import prange
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_IMPORTING_PROCESS = os.getpid()
+
+
+def inlined(function: Function) -> Function:
+    """Make a small function callable from kernels, merged into its caller."""
+    return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Make a larger function callable from kernels."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
+
+
+def threads_are_safe() -> bool:
+    """Whether numba's pool may be used: it aborts on concurrent calls and after a fork."""
+    return (
+        threading.current_thread() is threading.main_thread()
+        and os.getpid() == _IMPORTING_PROCESS
+        and multiprocessing.parent_process() is None
+    )
+
+
+@cache
+def _source_digest(module: str) -> str:
+    """Of a kernel module and of every sibling that it imports."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from \.(\w+) import", source, flags=re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()
+
+
+@cache
+def _announce_compilation() -> None:
+    print("spinkernel: compiling kernels for this machine (first run only)", file=sys.stderr)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, event: Any) -> None:
+        _announce_compilation()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def _block(index: Any, *arguments: Any) -> None:
+    """Stands for a kernel's own block function in the loop below."""
+    raise NotImplementedError
+
+
+def _loop(blocks: int, arguments: tuple[Any, ...]) -> None:
+    for index in prange(blocks):
+        _block(numba.int64(index), *arguments)
+
+
+class Kernel:
+    """Runs ``block(index, *arguments)`` for every block of samples, on all threads if it can.
+
+    Blocks share nothing, so the result does not depend on the number of threads.
+    """
+
+    def __init__(self, block: Callable[..., None]) -> None:
+        self._name = block.__name__
+        self._module = block.__module__.rpartition(".")[2]
+        self._block = subroutine(block)
+        self._loops: dict[bool, Any] = {}
+
+    def __call__(self, blocks: int, *arguments: Any, threaded: bool = True) -> None:
+        loop = self.compiled(parallel=threaded and threads_are_safe())
+        if loop.overloads:
+            loop(blocks, arguments)
+            return
+        with event.install_listener("numba:compile", _Announcer()):
+            loop(blocks, arguments)
+
+    def compiled(self, *, parallel: bool) -> Any:
+        """The numba dispatcher of the serial or the parallel loop."""
+        if parallel not in self._loops:
+            self._loops[parallel] = self._jit(parallel)
+        return self._loops[parallel]
+
+    def _jit(self, parallel: bool) -> Any:
+        # The block is a global of the copy, since numba cannot cache a closure over it.
+        loop = FunctionType(_loop.__code__, {**globals(), "_block": self._block})
+        # numba's cache sees neither jit flags nor edits to a callee: the name carries both.
+        kind = "parallel" if parallel else "serial"
+        loop.__name__ = loop.__qualname__ = (
+            f"{self._name}_{kind}_{_source_digest(self._module)[:10]}"
+        )
+        options: dict[str, Any] = {"parallel": parallel, "nogil": True, "error_model": "numpy"}
+        try:
+            return numba.njit(cache=True, **options)(loop)
+        except RuntimeError:  # no writable cache folder
+            return numba.njit(**options)(loop)

@@ -1,0 +1,64 @@
+"""Chains of rotations, one chain a sample, as quaternions that keep tiny angles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .jit import Kernel, inlined
+from .maths import TAU, cos_sin, product, renormalised
+from .simd import WIDE, Rows, Vector, allocate, fma, release, sqrt, where_positive
+from .table import Floats, Integers, blocks_of, gather, scatter
+
+
+@inlined
+def _component(rows: Rows, constants: Floats, sources: Integers, index: int) -> Vector:
+    return rows[sources[index]] + constants[index]
+
+
+@Kernel
+def chain_block(
+    block: int, varying: Floats, constants: Floats, sources: Integers, chained: Floats
+) -> None:
+    zero = varying.shape[0]
+    rows = allocate(zero + 5, WIDE)
+    gather(rows, varying, block * WIDE, WIDE)
+    rows[zero] = 0.0
+    path = rows[zero]
+    total = (path + 1.0, path, path, path)
+    for step in range(0, sources.size, 3):
+        x = _component(rows, constants, sources, step)
+        y = _component(rows, constants, sources, step + 1)
+        z = _component(rows, constants, sources, step + 2)
+        angle = sqrt(fma(x, x, fma(y, y, z * z)))
+        cosine, sine = cos_sin(angle * (0.5 / TAU))
+        scale = where_positive(angle, sine / angle, 0.5)
+        total = product((cosine, scale * x, scale * y, scale * z), total)
+        path += angle
+    rows[0], rows[1], rows[2], rows[3] = renormalised(total)
+    rows[4] = path
+    scatter(rows, chained, block * WIDE, WIDE)
+    release(rows)
+
+
+def chain(vectors: Sequence[Sequence[Any]]) -> Floats:
+    """Apply rotation vectors in order; their components are numbers or arrays that broadcast.
+
+    Returns the quaternion's w, x, y, z and the sum of all angles, stacked on a first axis.
+    """
+    components = [component for vector in vectors for component in vector]
+    arrays = {i: part for i, part in enumerate(components) if getattr(part, "ndim", 0)}
+    shape = np.broadcast_shapes(*{array.shape for array in arrays.values()})
+    samples = math.prod(shape)
+    varying = np.empty((len(arrays), *shape))
+    sources = np.full(len(components), len(arrays), dtype=np.int64)
+    for row, (index, array) in enumerate(arrays.items()):
+        varying[row], sources[index], components[index] = array, row, 0.0
+    chained = np.empty((5, samples))
+    chain_block(
+        blocks_of(samples, WIDE),
+        *(varying.reshape(len(arrays), samples), np.array(components, float), sources, chained),
+        threaded=False,
+    )
+    return chained.reshape(5, *shape)

@@ -1,0 +1,247 @@
+"""Explicit SIMD for numba: a vector of samples that computes like one float.
+
+The auto-vectoriser keeps a loop's state in memory and gives up without a word. A ``Lanes``
+value is an LLVM vector, so it stays in registers and is split to fit whatever the processor
+has. Nothing is reordered or fused unless the source says ``fma``, so a sample's result does
+not depend on its lane, its neighbours or the vector width.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_builtin
+from numba.core.typing.templates import AbstractTemplate, infer, infer_global, signature
+from numba.extending import intrinsic, models, register_model
+
+# Annotations for kernel code; numba infers the real types.
+Vector = Any
+Rows = Any
+
+NARROW = 8
+# Two registers a variable: enough independent work to hide the FMA latency, and no spills.
+WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+
+_DOUBLE = ir.DoubleType()
+_INDEX = ir.IntType(32)
+_CACHE_LINE = 64
+
+
+class Lanes(types.Type):
+    """The numba type of ``width`` float64 values."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes{width}")
+
+
+class LaneRows(types.Type):
+    """The numba type of a pointer to ``Lanes``: ``rows[i]`` is a vector, ``rows + i`` moves."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"LaneRows{width}")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.width))
+
+
+@register_model(LaneRows)
+class _RowsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LaneRows) -> None:
+        super().__init__(manager, kind, _DOUBLE.as_pointer())
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    empty = ir.Constant(ir.VectorType(_DOUBLE, width), ir.Undefined)
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, width), None))
+
+
+def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
+    """Teach numba ``function`` on vectors, with plain numbers broadcast."""
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
+            vectors = {kind for kind in kinds if isinstance(kind, Lanes)}
+            numeric = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in kinds)
+            if numeric and len(vectors) == 1 and len(kinds) == arity:
+                return signature(vectors.pop(), *kinds)
+            return None
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        width = call.return_type.width
+        pairs = zip(values, call.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair, width) for pair in pairs))
+
+    infer_global(function, types.Function(infer(Typing)))
+    for mask in range(1, 2**arity):
+        kinds = [Lanes if mask >> place & 1 else types.Number for place in range(arity)]
+        lower_builtin(function, *kinds)(lower)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        declared = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind] * len(values)), f"{name}.v{kind.count}f64"
+        )
+        return builder.call(declared, values)
+
+    return emit
+
+
+def _vector_function(name: str, arity: int, emit: Callable[..., Any]) -> Callable[..., Vector]:
+    def function(*_: Vector) -> Vector:
+        raise TypeError(f"{name} works only inside a kernel")
+
+    function.__name__ = function.__qualname__ = name
+    _elementwise(function, arity, emit)
+    return function
+
+
+def _emit_where_positive(builder: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
+    positive = builder.fcmp_ordered(">", test, ir.Constant(test.type, None))
+    return builder.select(positive, chosen, otherwise)
+
+
+for _operators, _emit in (
+    ((operator.add, operator.iadd), ir.IRBuilder.fadd),
+    ((operator.sub, operator.isub), ir.IRBuilder.fsub),
+    ((operator.mul, operator.imul), ir.IRBuilder.fmul),
+    ((operator.truediv,), ir.IRBuilder.fdiv),
+):
+    for _operator in _operators:
+        _elementwise(_operator, 2, _emit)
+_elementwise(operator.neg, 1, ir.IRBuilder.fneg)
+_elementwise(abs, 1, _llvm("llvm.fabs"))
+
+fma = _vector_function("fma", 3, _llvm("llvm.fma"))
+sqrt = _vector_function("sqrt", 1, _llvm("llvm.sqrt"))
+rint = _vector_function("rint", 1, _llvm("llvm.rint"))
+where_positive = _vector_function("where_positive", 3, _emit_where_positive)
+
+
+def _row_address(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    row = context.cast(builder, values[1], call.args[1], types.intp)
+    return builder.gep(values[0], [builder.mul(row, row.type(call.args[0].width))])
+
+
+def _row_pointer(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    vector = ir.VectorType(_DOUBLE, call.args[0].width)
+    return builder.bitcast(_row_address(context, builder, call, values), vector.as_pointer())
+
+
+def _row_operation(function: Callable[..., Any], result: Callable[[LaneRows], Any]) -> None:
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
+            if isinstance(kinds[0], LaneRows) and isinstance(kinds[1], types.Integer):
+                return signature(result(kinds[0]), *kinds)
+            return None
+
+    infer_global(function, types.Function(infer(Typing)))
+
+
+_row_operation(operator.add, lambda rows: rows)
+_row_operation(operator.getitem, lambda rows: Lanes(rows.width))
+_row_operation(operator.setitem, lambda rows: types.none)
+lower_builtin(operator.add, LaneRows, types.Integer)(_row_address)
+
+
+@lower_builtin(operator.getitem, LaneRows, types.Integer)
+def _load_row(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    return builder.load(_row_pointer(context, builder, call, values), align=_CACHE_LINE)
+
+
+@lower_builtin(operator.setitem, LaneRows, types.Integer, types.Any)
+def _store_row(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    vector = _broadcast(context, builder, values[2], call.args[2], call.args[0].width)
+    builder.store(vector, _row_pointer(context, builder, call, values), align=_CACHE_LINE)
+    return context.get_dummy_value()
+
+
+def _intrinsic(typer: Callable[..., Any], literal: bool = False) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(prefer_literal=literal)(typer))
+
+
+@partial(_intrinsic, literal=True)
+def allocate(_: Any, count: Any, width: Any) -> Any:
+    """Aligned, uninitialised room for ``count`` vectors. The caller must ``release`` it."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        rows = context.cast(builder, values[0], count, types.intp)
+        size = builder.mul(rows, rows.type(8 * width.literal_value))
+        size = builder.add(size, size.type(_CACHE_LINE))
+        owner = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        # The line before the rows remembers their owner for `release`.
+        header = context.nrt.meminfo_data(builder, owner)
+        builder.store(owner, builder.bitcast(header, owner.type.as_pointer()))
+        return builder.bitcast(builder.gep(header, [_INDEX(_CACHE_LINE)]), _DOUBLE.as_pointer())
+
+    return LaneRows(width.literal_value)(count, width), emit
+
+
+@_intrinsic
+def release(_: Any, rows: Any) -> Any:
+    """Free what ``allocate`` returned."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        header = builder.gep(values[0], [_INDEX(-_CACHE_LINE // 8)])
+        owner = builder.load(builder.bitcast(header, cgutils.voidptr_t.as_pointer()))
+        context.nrt.decref(builder, types.MemInfoPointer(types.voidptr), owner)
+        return context.get_dummy_value()
+
+    return types.none(rows), emit
+
+
+@_intrinsic
+def lane(_: Any, rows: Any, row: Any, index: Any) -> Any:
+    """One sample's value in ``rows[row]``."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return builder.load(builder.gep(_row_address(context, builder, call, values), [values[2]]))
+
+    return types.float64(rows, row, types.intp), emit
+
+
+@_intrinsic
+def set_lane(_: Any, rows: Any, row: Any, index: Any, value: Any) -> Any:
+    """Set one sample's value in ``rows[row]``."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = builder.gep(_row_address(context, builder, call, values), [values[2]])
+        builder.store(values[3], address)
+        return context.get_dummy_value()
+
+    return types.none(rows, row, types.intp, types.float64), emit
+
+
+@_intrinsic
+def reload_rows(_: Any) -> Any:
+    """Stop the compiler from hoisting row loads out of a loop.
+
+    Hoisted constants crowd the state out of the registers and land on an unaligned stack. Left
+    in their rows, they are free memory operands.
+    """
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.none(), emit
