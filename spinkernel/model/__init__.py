@@ -1,0 +1,1 @@
+"""The physics: particle, Thomas-BMT, elements, ring, driver and setup."""

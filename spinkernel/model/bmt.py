@@ -1,0 +1,75 @@
+"""The Thomas-BMT equation with the EDM term, for a particle that moves along z."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..kernels.table import Floats
+from .numbers import POSITIVE, Triple, Value, checked_array, checked_number
+from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of
+
+
+def spin_rotation(beam: Beam, b: Triple, e: Triple | None = None, bend: Value = 0.0) -> Triple:
+    """The spin's rotation vector in a frame that turns by ``bend`` about y.
+
+    ``b`` is ``-q ∫B dz / p`` and ``e`` is ``-q ∫E dz / pc``.
+    """
+    anomalous = beam.G * beam.gamma
+    dipole = 0.5 * beam.eta * beam.gamma
+    motional = dipole * beam.beta
+    x = (1 + anomalous) * b[0] - motional * b[1]
+    y = anomalous * b[1] + (b[1] - bend) + motional * b[0]
+    z = (1 + beam.G) * b[2]
+    if e is None:
+        return x, y, z
+    electric = beam.gamma * beam.beta * (beam.G + 1 / (beam.gamma + 1))
+    return (
+        x + electric * e[1] + dipole * e[0],
+        y - electric * e[0] + dipole * e[1],
+        z + 0.5 * beam.eta * e[2],
+    )
+
+
+def deflection(beam: Beam, b: Triple, e: Triple) -> Triple:
+    """The rotation vector of the velocity."""
+    return b[0] + e[1] / beam.beta, b[1] - e[0] / beam.beta, 0.0
+
+
+def scaled(factor: Value, vector: Triple) -> Triple:
+    """``factor · vector``."""
+    return factor * vector[0], factor * vector[1], factor * vector[2]
+
+
+def thomas_bmt(
+    particle: Particle | str,
+    momentum: float,
+    *,
+    E: ArrayLike = (0, 0, 0),
+    B: ArrayLike = (0, 0, 0),
+    edm: float = 0.0,
+    relative: bool = False,
+) -> Floats:
+    """The spin's angular velocity Ω in rad/s, with dS/dt = Ω × S, for motion along +z.
+
+    ``E`` (V/m) and ``B`` (T) are laboratory fields of shape (..., 3). With ``relative`` the
+    rotation of the velocity is taken off, which leaves the precession in the beam's frame.
+
+    >>> thomas_bmt("deuteron", 970, B=(0, -0.110745, 0), relative=True).round()
+    array([      0., -758787.,       0.])
+    """
+    momentum = checked_number("momentum", momentum, POSITIVE)
+    beam = beam_of(as_particle(particle), momentum, checked_number("edm", edm))
+    speed = beam.beta * LIGHT_SPEED
+    e = scaled(beam.per_volt * speed, _components("E", E))
+    b = scaled(beam.per_tesla_metre * speed, _components("B", B))
+    omega = np.stack(np.broadcast_arrays(*spin_rotation(beam, b, e)), axis=-1)
+    if relative:
+        omega -= np.stack(np.broadcast_arrays(*deflection(beam, b, e)), axis=-1)
+    return omega + 0.0  # no negative zeros
+
+
+def _components(name: str, field: ArrayLike) -> Triple:
+    array = checked_array(name, field)
+    if array.shape[-1:] != (3,):
+        raise InputError(f"{name} must have three components, not the shape {array.shape}")
+    return array[..., 0], array[..., 1], array[..., 2]

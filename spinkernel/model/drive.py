@@ -1,0 +1,80 @@
+"""A setup reduced to what the engines need: a precession about the stable axis, and a kick."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import table as row
+from ..kernels.table import Floats
+from .bmt import scaled
+from .numbers import EPSILON, Triple, Value
+from .ring import Orbit, cross, dot
+from .setup import Setup, beam, driver, orbit
+
+ALONG_AXIS: Triple = (0.0, 1.0, 0.0)
+
+
+class Drive(NamedTuple):
+    """The quantities of ``kernels.table``, and the axis frame that they are given in."""
+
+    orbit: Orbit
+    frame: tuple[Triple, Triple, Triple]  # its x, y and z in the laboratory
+    sin_tilt: Value
+    cos_tilt: Value
+    tilt_rounding: Value
+    kick: Value  # rad, amplified
+    phase: Value  # turns
+    detuning: Value  # per turn
+    sweep: Value  # per turn squared
+    f_rev: Value
+
+    def into_frame(self, vector: Triple) -> Triple:
+        """A laboratory vector's components in the axis frame."""
+        x, y, z = self.frame
+        return dot(x, vector), dot(y, vector), dot(z, vector)
+
+    def laboratory_axes(self) -> list[Triple]:
+        """The laboratory's x, y and z in the axis frame."""
+        return list(zip(*self.frame, strict=True))
+
+    def table(self, shape: tuple[int, ...], spin: Triple, readouts: Sequence[Triple]) -> Floats:
+        """The engines' table, one column a sample. The vectors are in the axis frame."""
+        table = np.empty((row.READOUT + 3 * len(readouts), *shape))
+        table[row.TUNE], table[row.DETUNING] = self.orbit.rotation, self.detuning
+        table[row.PHASE], table[row.KICK], table[row.SWEEP] = self.phase, self.kick, self.sweep
+        table[row.SIN_TILT], table[row.COS_TILT] = self.sin_tilt, self.cos_tilt
+        for index, value in enumerate(value for vector in (spin, *readouts) for value in vector):
+            table[row.SPIN + index] = value
+        return table.reshape(len(table), -1)
+
+
+def drive_of(setup: Setup) -> Drive:
+    """Reduce a setup, whose settings may be arrays."""
+    ring, rf, particles, f_rev = orbit(setup), driver(setup), beam(setup), setup.f_rev
+    axis, kick_axis = ring.axis, rf.axis()
+    # Crossing twice leaves x perpendicular to the axis even when the tilt is only rounding.
+    towards = cross(axis, cross(kick_axis, axis))
+    sin_tilt = np.sqrt(dot(towards, towards))
+    if not np.all(sin_tilt > 0):
+        upright = np.abs(axis[2]) < 0.5
+        spare = cross(axis, (np.where(upright, 0.0, 1.0), 0.0, np.where(upright, 1.0, 0.0)))
+        x, y, z = (np.where(sin_tilt > 0, a, b) for a, b in zip(towards, spare, strict=True))
+        towards = x, y, z
+    x_axis = scaled(1 / np.sqrt(dot(towards, towards)), towards)
+    in_plane = np.abs(axis[0]) + np.abs(axis[2]) + np.abs(kick_axis[0])
+    phase = rf.rf_phase / math.tau
+    # The engines' RF runs with the rotation about the axis, which is -ν in a clockwise ring.
+    return Drive(
+        orbit=ring,
+        frame=(x_axis, axis, cross(x_axis, axis)),
+        sin_tilt=sin_tilt,
+        cos_tilt=dot(kick_axis, axis),
+        tilt_rounding=4 * EPSILON * in_plane,
+        kick=rf.amplification * rf.kick(particles),
+        phase=particles.sense * (phase - np.rint(phase)),
+        detuning=particles.sense * rf.detuning / f_rev,
+        sweep=particles.sense * rf.sweep_rate / (f_rev * f_rev),
+        f_rev=f_rev,
+    )

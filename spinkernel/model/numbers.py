@@ -1,0 +1,121 @@
+"""Numeric settings: how they are declared and checked.
+
+A setting is a float. While a scan runs, a private copy of the setup holds arrays in their place,
+so every formula of the model is written to broadcast.
+"""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.table import Floats
+
+Value = Any  # a float, or an array with one entry a sample
+Triple = tuple[Value, Value, Value]
+Record = TypeVar("Record")
+
+EPSILON = 2.0**-52
+
+
+class Rule(NamedTuple):
+    """What a setting may be, besides finite."""
+
+    wording: str
+    holds: Callable[[Value], Value]
+
+
+# Far beyond any physical value, and small enough that no product of settings overflows.
+_LARGEST = 1e30
+FINITE = Rule("a finite number", lambda value: True)
+POSITIVE = Rule("a finite number above 0", lambda value: value > 1 / _LARGEST)
+NOT_NEGATIVE = Rule("a finite number, 0 or more", lambda value: value >= 0)
+NOT_ZERO = Rule("a finite number other than 0", lambda value: abs(value) > 1 / _LARGEST)
+WHOLE = Rule("a whole number", lambda value: value == np.rint(value))
+
+
+def setting(unit: str, default: Any = dataclasses.MISSING, rule: Rule = FINITE) -> Any:
+    """Declare a dataclass field as a numeric setting. A default of None makes it optional."""
+    return dataclasses.field(default=default, metadata={"unit": unit, "rule": rule})
+
+
+def settings_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The fields of a dataclass that are numeric settings."""
+    return _settings_of(kind)
+
+
+@cache
+def _settings_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind) if "unit" in field.metadata}
+
+
+def checked_array(name: str, values: Any, rule: Rule = FINITE) -> Floats:
+    """``values`` as a new float64 array, if all of them follow the rule."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind == "O" and not any(isinstance(v, str | bool) for v in given.flat):
+            given = given.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        given = np.array("")
+    if given.dtype.kind not in "iuf" or values is None or np.ma.is_masked(values):
+        raise InputError(f"{name} must be {rule.wording}, not {_shortened(values)}")
+    array = given.astype(np.float64)
+    if array.size and not (
+        array.min() >= -_LARGEST and array.max() <= _LARGEST and np.all(rule.holds(array))
+    ):
+        index = int(np.argmin((np.abs(array) <= _LARGEST) & rule.holds(array)))
+        value = float(array.flat[index])
+        limit = f" of at most {_LARGEST:g} in size" if _LARGEST < abs(value) < math.inf else ""
+        where = f" (entry {index})" if array.ndim else ""
+        raise InputError(f"{name} must be {rule.wording}{limit}, not {value!r}{where}")
+    return array
+
+
+def checked_number(name: str, value: Any, rule: Rule = FINITE) -> float:
+    """``value`` as a float, if it is one number that follows the rule."""
+    if type(value) is float and abs(value) <= _LARGEST and rule.holds(value):
+        return value
+    array = checked_array(name, value, rule)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not {_shortened(value)}; scan= takes many")
+    return float(array)
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    """``value`` as an int, if it is a whole number of at least ``least``."""
+    rule = Rule(f"a whole number, {least} or more", lambda v: (v >= least) & (v == np.rint(v)))
+    return int(checked_number(name, value, rule))
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """``value`` if it is True or False, which a string such as "no" is not."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {_shortened(value)}")
+    return bool(value)
+
+
+def check_settings(record: Any, prefix: str = "") -> None:
+    """Check the numeric settings of a frozen dataclass, and make them plain numbers."""
+    for name, field in settings_of(type(record)).items():
+        value, rule = getattr(record, name), field.metadata["rule"]
+        if value is not None or field.default is not None:
+            number = checked_number(prefix + name, value, rule)
+            object.__setattr__(record, name, int(number) if rule is WHOLE else number)
+
+
+def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:
+    """A copy of a frozen dataclass whose settings may be arrays."""
+    changed = copy.copy(record)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def _shortened(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "…"

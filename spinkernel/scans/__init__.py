@@ -1,0 +1,1 @@
+"""Running a task over a scan: grids, chunks, engines, progress, clusters, checkpoints."""

@@ -1,0 +1,176 @@
+"""Choosing an engine for each sample, and driving it in calls short enough for Ctrl-C."""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import AccuracyError
+from ..kernels import floquet
+from ..kernels import turns as stepwise
+from ..kernels.jit import threads_are_safe
+from ..kernels.simd import NARROW, WIDE
+from ..kernels.table import DETUNING, KICK, SWEEP, TUNE, Floats, Integers
+from ..model.numbers import EPSILON
+from .task import Advance
+
+METHODS = ("auto", "turns", "floquet")
+Mask = NDArray[np.bool_]
+
+_HARMONICS = (6, 10, 16, 32, 64)
+_KICK_REACH = (1e-4, 2e-2, 0.3)  # where each of the first series usually stops sufficing
+_TOLERANCE = 1e-11
+_OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow core
+_GENERAL_TURN_OPERATIONS = 110
+
+
+class Projected(NamedTuple):
+    by_floquet: Mask
+    error: Floats  # of truncation and accumulated rounding; infinite if the sample was given up
+
+
+def _threads() -> int:
+    return numba.get_num_threads() if threads_are_safe() else 1
+
+
+def _columns(table: Floats, samples: Integers) -> Floats:
+    return table if samples.size == table.shape[1] else table.take(samples, axis=1)
+
+
+def _needs_general_turns(table: Floats) -> Mask:
+    return (table[SWEEP] != 0) | (np.abs(table[KICK]) > stepwise.MAX_POLYNOMIAL_KICK)
+
+
+def _turn_operations(table: Floats) -> Integers:
+    polynomial = stepwise.operations_per_turn(table[KICK])
+    return np.where(_needs_general_turns(table), _GENERAL_TURN_OPERATIONS, polynomial)
+
+
+def _level_operations(harmonics: int) -> int:
+    return 16 * harmonics**2 + 120 * harmonics
+
+
+def _floquet_operations(turns: Integers) -> list[float]:
+    """The cost of a sample for each length of series, in operations of the turn-by-turn kernel."""
+    levels, stride = floquet.plan(turns)
+    gaps = np.diff(turns, prepend=0)
+    steps = np.where(gaps >= stride, 1 + np.bitwise_count(gaps - stride), np.bitwise_count(gaps))
+    doublings = levels + stride.bit_count() / 2
+    evaluations = int(steps.sum(dtype=np.int64))
+    return [
+        1.5 * (doublings * _level_operations(h) + evaluations * (12 * h + 100)) for h in _HARMONICS
+    ]
+
+
+def _first_rung(table: Floats) -> Integers:
+    return np.searchsorted(_KICK_REACH, np.abs(table[KICK]))
+
+
+def _calls(samples: Integers, operations: float, width: int) -> list[Integers]:
+    """Split samples into kernel calls that keep every thread busy."""
+    size = _threads() * width * max(1, int(_OPERATIONS_PER_CALL / (operations * width)))
+    return [samples[first : first + size] for first in range(0, samples.size, size)]
+
+
+def driven_angle(table: Floats, turn: float) -> Floats:
+    """How far, at most, the spin has turned in the RF's frame: rounding grows with this."""
+    return turn * (np.abs(table[KICK]) + math.tau * np.abs(table[DETUNING]))
+
+
+def project(
+    table: Floats,
+    turns: Integers,
+    outputs: list[Floats],
+    method: str,
+    advance: Advance,
+    *,
+    patience: float = math.inf,
+) -> Projected:
+    """Fill row i of each output with sample i's readout at the increasing ``turns``.
+
+    A sample that would take more than ``patience`` turns, one by one, is given up.
+    """
+    count, last = table.shape[1], int(turns[-1])
+    padded = (outputs[0], outputs[1 % len(outputs)], outputs[-1])
+    by_floquet, error = np.zeros(count, dtype=np.bool_), np.zeros(count)
+    if method != "turns":
+        if method == "floquet" and table[SWEEP].any():
+            raise AccuracyError("method='floquet' needs a fixed frequency, but sweep_rate is not 0")
+        budget = last * _turn_operations(table).astype(np.float64)
+        if method == "floquet" or last > patience:
+            budget[:] = math.inf
+        tolerance = np.minimum(_TOLERANCE + 4 * EPSILON * driven_angle(table, last), 1e-4)
+        first_rung = np.where(table[SWEEP] == 0, _first_rung(table), len(_HARMONICS))
+        for rung, operations in enumerate(_floquet_operations(turns)):
+            waiting = np.flatnonzero(~by_floquet & (first_rung <= rung) & (operations < budget))
+            for samples in _calls(waiting, operations, NARROW):
+                columns = _columns(table, samples)
+                found = floquet.track_by_doubling(columns, turns, _HARMONICS[rung], samples, padded)
+                error[samples], by_floquet[samples] = found, found <= tolerance[samples]
+                advance(np.count_nonzero(by_floquet[samples]) / count)
+    if by_floquet.all():
+        return Projected(by_floquet, error)
+    rest = ~by_floquet
+    if method == "floquet":
+        raise _floquet_refusal(table, rest, error, last)
+    if last > patience:
+        error[rest] = math.inf
+        for values in outputs:
+            values[rest] = 0.0
+        return Projected(by_floquet, error)
+    error[rest] = 2 * EPSILON * last
+    general = _needs_general_turns(table)
+    for kind in (False, True):
+        _track_stepwise(table, np.flatnonzero(rest & (general == kind)), turns, padded, advance)
+    return Projected(by_floquet, error)
+
+
+def _track_stepwise(
+    table: Floats,
+    samples: Integers,
+    turns: Integers,
+    outputs: tuple[Floats, Floats, Floats],
+    advance: Advance,
+) -> None:
+    """Turn by turn, for samples that all need the general kernel or all do not."""
+    if not samples.size:
+        return
+    last = max(int(turns[-1]), 1)
+    general = bool(_needs_general_turns(table[:, samples[:1]])[0])
+    operations = int(_turn_operations(_columns(table, samples)).max())
+    length = stepwise.RESEED * int(_OPERATIONS_PER_CALL / (operations * WIDE * stepwise.RESEED))
+    for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
+        columns, state = _columns(table, group), np.empty((3, group.size))
+        for start in range(0, last, length):
+            stretch = range(start, min(start + length, last))
+            stepwise.track_stretch(columns, turns, stretch, state, group, outputs, general=general)
+            advance(group.size * len(stretch) / (table.shape[1] * last))
+
+
+def _floquet_refusal(table: Floats, failed: Mask, error: Floats, last: int) -> AccuracyError:
+    first = int(np.argmax(failed))
+    tune = abs(table[TUNE, first] + table[DETUNING, first])
+    return AccuracyError(
+        f"method='floquet' cannot hold its tolerance over {last} turns: with a kick of "
+        f"{abs(table[KICK, first]):.3g} rad at the fractional RF tune {tune:.9f}, the rotation "
+        f"depends too sharply on the RF phase (estimated error {error[first]:.1e}). This happens "
+        "near tunes of 0, 1/2 and 1/3, and with very strong kicks; use method='auto' or 'turns'"
+    )
+
+
+def rotation_tunes(table: Floats, advance: Advance) -> tuple[Floats, Floats]:
+    """Each sample's rotation per turn in the RF's frame, in turns, and its error."""
+    count = table.shape[1]
+    tune, error = np.zeros(count), np.full(count, math.inf)
+    settled, first_rung = np.zeros(count, dtype=np.bool_), _first_rung(table)
+    for rung, harmonics in enumerate(_HARMONICS):
+        waiting = np.flatnonzero(~settled & (first_rung <= rung))
+        for samples in _calls(waiting, 100 * _level_operations(harmonics), NARROW):
+            found, found_error = floquet.rotation_tune(_columns(table, samples), harmonics)
+            better = found_error < error[samples]
+            tune[samples[better]], error[samples[better]] = found[better], found_error[better]
+            settled[samples] = found_error <= _TOLERANCE * np.abs(found)
+            advance(np.count_nonzero(settled[samples]) / count)
+    return np.abs(tune), error

@@ -1,0 +1,119 @@
+"""What ``scan=`` means: its samples, their shape, and cutting them into chunks."""
+
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..kernels.table import Floats
+from ..model.numbers import FINITE, Value, checked_array
+from ..model.setup import Setup, batched, units_and_rules
+
+if TYPE_CHECKING:
+    import pandas
+
+Scan: TypeAlias = "Mapping[str, ArrayLike] | pandas.DataFrame | None"
+
+SPIN_AZIMUTH = "spin_azimuth"
+
+
+class Chunk(NamedTuple):
+    """A box of samples that is also the run from ``start`` to ``stop`` in flat order."""
+
+    start: int
+    stop: int
+    box: tuple[slice, ...]
+
+
+class Batch(NamedTuple):
+    """The samples of one chunk: a setup whose scanned settings broadcast to ``shape``."""
+
+    setup: Setup
+    shape: tuple[int, ...]
+    spin_azimuth: Floats | None
+
+    def flat(self, value: Value) -> Any:
+        """One entry a sample."""
+        return np.broadcast_to(value, self.shape).reshape(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Checked scan values: an outer product, or a list of points."""
+
+    values: dict[str, Floats]
+    units: dict[str, str]
+    is_list: bool
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("point",) if self.is_list else tuple(self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = tuple(values.size for values in self.values.values())
+        return sizes[:1] if self.is_list else sizes
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def chunks(self, most: int) -> Iterator[Chunk]:
+        """Cover the samples in order, with at most so many in a chunk."""
+        shape = self.shape
+        if not shape:
+            yield Chunk(0, 1, ())
+            return
+        cut = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= most)
+        inner = math.prod(shape[cut + 1 :])
+        step = -(-shape[cut] // -(-shape[cut] // (most // inner)))  # equal pieces
+        whole = tuple(slice(0, size) for size in shape[cut + 1 :])
+        for outer, leading in enumerate(np.ndindex(shape[:cut])):
+            for low in range(0, shape[cut], step):
+                high, before = min(low + step, shape[cut]), outer * shape[cut]
+                box = (*(slice(i, i + 1) for i in leading), slice(low, high), *whole)
+                yield Chunk((before + low) * inner, (before + high) * inner, box)
+
+    def batch(self, setup: Setup, box: tuple[slice, ...] | None = None) -> Batch:
+        """The samples of a box, by default all. Settings stay as small as broadcasting allows."""
+        box = tuple(slice(0, size) for size in self.shape) if box is None else box
+        if self.is_list:
+            arrays = [values[box[0]] for values in self.values.values()]
+        else:
+            pairs = zip(self.values.values(), box, strict=True)
+            arrays = list(np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True))
+        settings = dict(zip(self.values, arrays, strict=True))
+        azimuth = settings.pop(SPIN_AZIMUTH, None)
+        return Batch(batched(setup, settings), tuple(s.stop - s.start for s in box), azimuth)
+
+
+def grid_of(setup: Setup, scan: Scan) -> Grid:
+    """Check a user's scan against a setup."""
+    if scan is None:
+        return Grid({}, {}, is_list=False)
+    pandas = sys.modules.get("pandas")
+    is_list = pandas is not None and isinstance(scan, pandas.DataFrame)
+    if not is_list and not isinstance(scan, Mapping):
+        raise InputError(
+            "scan must be a mapping of settings to 1-D arrays, or a pandas.DataFrame of points, "
+            f"not a {type(scan).__name__}"
+        )
+    names = [str(name) for name in scan]
+    if not names:
+        raise InputError("the scan is empty: name at least one setting, or leave scan out")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"the scan has more than one column named {repeated[0]!r}")
+    settings = [name for name in names if name != SPIN_AZIMUTH]
+    rules = units_and_rules(setup, settings, also=[SPIN_AZIMUTH]) | {SPIN_AZIMUTH: ("rad", FINITE)}
+    values = {name: checked_array(name, scan[name], rules[name][1]) for name in names}
+    for name, array in values.items():
+        if array.ndim != 1:
+            raise InputError(f"the scan of {name} must be 1-D, not of shape {array.shape}")
+        if not array.size:
+            raise InputError(f"the scan of {name} is empty: give at least one value")
+    return Grid(values, {name: rules[name][0] for name in names}, is_list)

@@ -1,0 +1,52 @@
+"""What a measurement must tell the runner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .grid import Batch
+
+Arrays = dict[str, NDArray[Any]]
+# Takes the share of the batch that was just finished; the shares add up to at most 1.
+Advance = Callable[[float], None]
+
+
+class Variable(NamedTuple):
+    name: str
+    unit: str = "1"
+    dtype: type = np.float64
+    per_turn: bool = False
+
+
+class Task(ABC):
+    """A picklable measurement. A sample's result must not depend on the rest of its batch."""
+
+    function: str  # the public function, which with `options` repeats the call
+    variables: tuple[Variable, ...]
+    turns: NDArray[Any] | None = None  # the last dimension of the `per_turn` variables
+    uses_spin: bool = True
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The function's arguments other than setup and scan, as JSON data."""
+        return {}
+
+    @abstractmethod
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        """Write each variable's C-contiguous array, of shape (samples,) or (samples, turns)."""
+
+    def shape_of(self, variable: Variable) -> tuple[int, ...]:
+        """The shape of one sample's value."""
+        return (len(self.turns),) if variable.per_turn and self.turns is not None else ()
+
+    @property
+    def bytes_per_sample(self) -> int:
+        sizes = (np.dtype(v.dtype).itemsize * np.prod(self.shape_of(v)) for v in self.variables)
+        return int(sum(sizes))
+
+    def allocate(self, samples: int) -> Arrays:
+        """Room for so many samples."""
+        return {v.name: np.empty((samples, *self.shape_of(v)), v.dtype) for v in self.variables}
