@@ -1,0 +1,48 @@
+"""The ``spinkernel`` command. Its modules import the heavy libraries only when a command runs."""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from .app import app
+
+# Each module adds its own commands.
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f".{_module.name}", __name__)
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and turn what can go wrong into one message and an exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            status = app.main(arguments, prog_name="spinkernel", standalone_mode=False)
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+            status = 0
+        except click.ClickException as error:
+            status = _fail(error.format_message(), _BAD_INPUT)
+        except (InputError, OSError) as error:
+            status = _fail(str(error), _BAD_INPUT)
+        except MemoryError:
+            status = _fail("out of memory: ask for fewer samples or points", _BAD_INPUT)
+        except (click.Abort, KeyboardInterrupt):
+            status = _fail("interrupted", _INTERRUPTED)
+    sys.exit(status or 0)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"error: {message}", err=True)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)

@@ -1,0 +1,182 @@
+"""The commands that track a setup: map, track, orbit, width and slope."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError
+from .app import app
+from .options import (
+    Numbers,
+    Quantity,
+    evenly,
+    large_scan_options,
+    parse_scan,
+    scan_option,
+    setup_options,
+)
+from .output import Output, output_options
+
+if TYPE_CHECKING:
+    from ..model.setup import Setup
+
+_COUNT = Quantity("1")
+_spin_option = click.option(
+    "--spin", type=Numbers(), default="0,0,1", show_default=True, help="Spin at turn 0: x,y,z."
+)
+
+
+@app.command("map")
+@click.option(
+    "--range",
+    "reach",
+    type=Quantity("rad"),
+    default="0.1deg",
+    show_default=True,
+    help="Half the width of the map, which is centred on --wf-angle and --chi1.",
+)
+@click.option("--points", type=_COUNT, default=15, show_default=True, help="Along each side.")
+@click.option(
+    "--method",
+    type=click.Choice(["frequency", "slope", "exact", "averaged"]),
+    default="frequency",
+    show_default=True,
+    help="How each strength is found.",
+)
+@click.option(
+    "--form",
+    type=click.Choice(["elliptic", "circular"]),
+    default="elliptic",
+    show_default=True,
+    help="Two curvatures, or one.",
+)
+@click.option("--weighted/--unweighted", default=True, help="Use the errors of the strengths.")
+@output_options
+@setup_options(edm="1e-18")
+@large_scan_options
+def map_command(
+    setup: "Setup",
+    output: Output,
+    reach: float,
+    points: float,
+    method: str,
+    form: str,
+    weighted: bool,
+    **running: Any,
+) -> None:
+    """Track a map over filter angle and solenoid, and fit it for the EDM."""
+    from ..fits.edm_map import fit_map
+    from ..measure.strength import resonance_strength
+
+    if not reach > 0:
+        raise InputError(f"--range must be above 0, not {reach}")
+    offsets = evenly(-reach, reach, points, "--points", least=3)
+    scan = {name: setup[name] + offsets for name in ("wf_angle", "chi1")}
+    strengths = resonance_strength(setup, method=method, scan=scan, **running)
+    output.save(strengths)
+    fit = fit_map(strengths, form=form, weighted=weighted)
+    lines = str(fit).splitlines()
+    below_edm = 1 + next(i for i, line in enumerate(lines) if line.split()[0] == "edm")
+    lines.insert(below_edm, f"  {'edm put in':<16}{setup.edm:.8g} e·cm")
+    output.say("\n".join(lines), fit.to_dict() | {"edm_input": setup.edm})
+    output.draw(fit)
+
+
+@app.command("track")
+@click.option(
+    "--turns",
+    type=Numbers(),
+    default="10000",
+    show_default=True,
+    help="A count of turns, or a list of turn numbers.",
+)
+@click.option("--points", type=_COUNT, help="Evenly spaced points.  [default: at most 1001]")
+@_spin_option
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "turns", "floquet"]),
+    default="auto",
+    show_default=True,
+    help="The engine.",
+)
+@scan_option
+@output_options
+@setup_options()
+@large_scan_options
+def track_command(
+    setup: "Setup", output: Output, turns: list[float], scan: tuple[str, ...], **options: Any
+) -> None:
+    """Track the spin over many turns."""
+    from ..measure.tracking import track
+
+    wanted = turns[0] if len(turns) == 1 else turns
+    output.dataset(track(setup, wanted, scan=parse_scan(setup, scan), **options))
+
+
+@app.command("orbit")
+@click.option("--around", is_flag=True, help="The axis behind every element, not just the filter.")
+@scan_option
+@output_options
+@setup_options()
+@large_scan_options
+def orbit_command(
+    setup: "Setup", output: Output, around: bool, scan: tuple[str, ...], **running: Any
+) -> None:
+    """The spin tune and the stable spin axis."""
+    from ..measure.orbit import spin_orbit
+
+    if not around:
+        output.dataset(spin_orbit(setup, scan=parse_scan(setup, scan), **running))
+    elif scan or any(running.values()):
+        raise InputError("--around is for one ring: leave out --scan, --checkpoint and --scheduler")
+    else:
+        from ..measure.around import axis_around_ring
+
+        output.dataset(axis_around_ring(setup))
+
+
+@app.command("width")
+@click.option("--points", type=_COUNT, default=41, show_default=True, help="Number of detunings.")
+@output_options
+@setup_options(without=["detuning"], wf_angle="90deg")
+def width_command(setup: "Setup", output: Output, points: int) -> None:
+    """The width of the resonance, from a Lorentz fit."""
+    from ..measure.width import resonance_width
+
+    fit = resonance_width(setup, points=points)
+    output.save(fit.data)
+    output.say(str(fit), fit.to_dict())
+    output.draw(fit)
+
+
+@app.command("slope")
+@click.option(
+    "--against",
+    type=click.Choice(["rf_phase", "spin_azimuth"]),
+    default="rf_phase",
+    show_default=True,
+    help="The phase that is varied over a full circle.",
+)
+@click.option("--points", type=_COUNT, default=24, show_default=True, help="Number of phases.")
+@_spin_option
+@output_options
+@setup_options(edm="1e-20")
+@large_scan_options
+def slope_command(
+    setup: "Setup", output: Output, against: str, points: float, spin: list[float], **running: Any
+) -> None:
+    """The initial slope of the vertical polarisation, and its fit against a phase."""
+    from ..fits.sinusoid import fit_slopes
+    from ..measure.slope import initial_slope
+
+    phases = evenly(0, math.tau * (1 - 1 / max(points, 1)), points, "--points", least=4)
+    slopes = initial_slope(setup, spin=spin, scan={against: phases}, **running)
+    output.save(slopes)
+    fit, here = fit_slopes(slopes), initial_slope(setup, spin=spin)
+    slope = {"value": here["slope"].item(), "error": here["slope_err"].item()}
+    text = (
+        f"Initial slope at these settings: {slope['value']:.8g} ± {slope['error']:.2g} 1/s\n{fit}"
+    )
+    output.say(text, {"slope": slope} | fit.to_dict())
+    output.draw(fit)

@@ -1,0 +1,202 @@
+"""Options that commands share: the setup, and a scan over it."""
+
+import functools
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError
+from ..units import SETTINGS, parse_quantity
+
+if TYPE_CHECKING:
+    from ..model.setup import Setup
+
+Command = Callable[..., Any]
+READABLE_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class Quantity(click.ParamType):
+    """A number that may carry a unit."""
+
+    def __init__(self, unit: str) -> None:
+        self.unit, self.name = unit, "number"
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return "NUMBER" if self.unit == "1" else self.unit
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> float:
+        return parse_quantity(str(value), self.unit, param.opts[0] if param else "the value")
+
+
+class Numbers(click.ParamType):
+    """Numbers separated by commas."""
+
+    name = "a,b,…"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> list[float]:
+        name = param.opts[0] if param else "the value"
+        return [parse_quantity(part, "1", name) for part in value.split(",")]
+
+
+def with_options(command: Command, options: Iterable[Callable[[Command], Command]]) -> Command:
+    """Apply click's decorators so that the help lists them in this order."""
+    for option in reversed(list(options)):
+        command = option(command)
+    return command
+
+
+def unit_of(setup: "Setup", name: str) -> str:
+    """The unit of anything that can be set or scanned."""
+    from ..model.setup import units_and_rules
+    from ..scans.grid import SPIN_AZIMUTH
+
+    return "rad" if name == SPIN_AZIMUTH else units_and_rules(setup, [name])[name][0]
+
+
+def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
+    """Split each ``NAME=VALUE``."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        name = name if "." in name else name.replace("-", "_")
+        if not equals or not name:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}")
+        if name in found:
+            raise InputError(f"{option} names {name} twice")
+        found[name] = value
+    return found
+
+
+def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
+    from ..model.drivers import FIELD_SETS
+    from ..model.presets import cosy
+
+    lattice, survey = given.pop("lattice", None), given.pop("survey", None)
+    fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
+    fringe = given.pop("fringe", True)
+    if lattice is None:
+        setup = cosy()
+    else:
+        from ..files.tfs import read_tfs
+
+        beam = {name: given[name] for name in ("particle", "momentum") if name in given}
+        setup = read_tfs(lattice, fringe=fringe, **beam)
+    if fields is not None:
+        electric, magnetic = FIELD_SETS[fields]
+        setup = setup.replace(wf_e_integral=electric, wf_b_integral=magnetic)
+    if twice := sorted(given.keys() & extra.keys()):
+        raise InputError(f"{twice[0]} is given both as an option and with --set")
+    given |= {name: parse_quantity(v, unit_of(setup, name), name) for name, v in extra.items()}
+    usual = {name: parse_quantity(v, SETTINGS[name].unit, name) for name, v in defaults.items()}
+    setup = setup.replace(**usual).replace(**given)
+    if survey is not None:
+        from ..files.survey import apply_survey
+
+        setup = apply_survey(setup, survey)
+    return setup
+
+
+def setup_options(*, without: Iterable[str] = (), **defaults: str) -> Callable[[Command], Command]:
+    """Add the settings as options, and pass the command their ``setup``.
+
+    ``defaults`` replace those of ``cosy()``. The context's ``meta["settings"]`` names the options
+    that the user gave.
+    """
+    numeric = [name for name in SETTINGS if name not in without]
+    options = [
+        click.option(
+            f"--{name.replace('_', '-')}",
+            name,
+            type=Quantity(SETTINGS[name].unit),
+            help=SETTINGS[name].meaning
+            + (f".  [default: {defaults[name]}]" if name in defaults else "."),
+        )
+        for name in numeric
+    ]
+    others = {
+        "--particle": {"metavar": "NAME", "help": "deuteron, proton or helium-3."},
+        "--clockwise/--anticlockwise": {"default": None, "help": "The orbit turns about -y or +y."},
+        "--edm-sign": {"type": click.Choice(["paper", "bmt"]), "help": "Sign of the EDM's tilt."},
+        "--fields": {
+            "type": click.Choice(["ideal", "no-ferrites", "ferrites"]),
+            "help": "Field integrals of the Wien filter.",
+        },
+        "--set": {"multiple": True, "metavar": "NAME=VALUE", "help": "Any setting: D3.roll=1mrad."},
+        "--lattice": {"type": READABLE_FILE, "help": "A TFS twiss table, in place of COSY."},
+        "--fringe/--no-fringe": {"default": None, "help": "The lattice's dipole fringe fields."},
+        "--survey": {"type": READABLE_FILE, "help": "A table of misalignments."},
+    }
+    options += [click.option(flag, **about) for flag, about in others.items()]  # type: ignore[arg-type]
+    names = [*numeric, *(flag[2:].partition("/")[0].replace("-", "_") for flag in others)]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_setup(**arguments: Any) -> Any:
+            values = {name: arguments.pop(name) for name in names}
+            given = {name: value for name, value in values.items() if value not in (None, ())}
+            click.get_current_context().meta["settings"] = set(given)
+            return command(setup=_build_setup(given, defaults), **arguments)
+
+        return with_options(with_setup, options)
+
+    return decorate
+
+
+def scan_option(command: Command) -> Command:
+    """Add ``--scan``; ``parse_scan`` reads what it gives."""
+    text = "Vary a setting: chi1=-1deg:1deg:21 or harmonic=-1,0,1. Repeat for a grid."
+    return click.option("--scan", multiple=True, metavar="NAME=VALUES", help=text)(command)
+
+
+def parse_scan(setup: "Setup", texts: Iterable[str]) -> dict[str, Any] | None:
+    """The ``scan=`` of a measurement."""
+    scan: dict[str, Any] = {}
+    for name, text in assignments(texts, "--scan").items():
+        unit, bounds = unit_of(setup, name), text.split(":")
+        if len(bounds) == 1:
+            scan[name] = [parse_quantity(part, unit, name) for part in text.split(",")]
+        elif len(bounds) == 3:
+            start, stop = (parse_quantity(part, unit, name) for part in bounds[:2])
+            count = parse_quantity(bounds[2], "1", f"the count of {name}")
+            scan[name] = evenly(start, stop, count, f"the count of {name}")
+        else:
+            raise InputError(f"--scan takes {name}=START:STOP:COUNT or {name}=A,B,…, not {text!r}")
+    return scan or None
+
+
+def evenly(start: float, stop: float, count: float, name: str, least: int = 1) -> Any:
+    """``numpy.linspace`` for a count that a user typed."""
+    import numpy as np
+
+    from ..model.numbers import checked_count
+    from ..scans.memory import require_memory
+
+    whole = checked_count(name, count, least)
+    require_memory(32 * whole, f"{whole} values", f"lower {name}")
+    return np.linspace(start, stop, whole)
+
+
+def large_scan_options(command: Command) -> Command:
+    """Add ``--checkpoint`` and ``--scheduler``, and pass ``checkpoint`` and ``client``."""
+
+    @functools.wraps(command)
+    def with_client(scheduler: str | None, **arguments: Any) -> Any:
+        with ExitStack() as stack:
+            client = None
+            if scheduler is not None:
+                from ..scans.cluster import connect
+
+                client = stack.enter_context(connect(scheduler))
+            return command(client=client, **arguments)
+
+    keep = "Keep finished chunks in this folder, and resume from it."
+    return with_options(
+        with_client,
+        [
+            click.option("--checkpoint", type=click.Path(path_type=Path), help=keep),
+            click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+        ],
+    )

@@ -1,0 +1,1 @@
+"""Reading and writing results, tables, lattices and studies."""

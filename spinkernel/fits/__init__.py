@@ -1,0 +1,1 @@
+"""lmfit models and the records of their results."""

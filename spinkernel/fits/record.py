@@ -1,0 +1,96 @@
+"""What all fits share: a frozen record that prints, plots and says when it is wrong."""
+
+import html
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from ..errors import warn
+
+if TYPE_CHECKING:
+    import xarray
+
+Uncertain: TypeAlias = Any  # an `uncertainties` value, with .n and .s
+
+
+def reported(unit: str = "", meaning: str = "") -> Any:
+    """Declare a field as one of the fit's numbers."""
+    return field(metadata={"unit": unit, "meaning": meaning})
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit:
+    """Fitted numbers, with the ``data`` (and its ``model``) and the lmfit ``result`` behind them.
+
+    lmfit worked on numbers scaled to order 1. ``problems`` are reasons not to trust the fit;
+    ``notes`` say how to read it.
+    """
+
+    data: "xarray.Dataset"
+    result: Any
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    title = "Fit"
+
+    def __post_init__(self) -> None:
+        if self.problems:
+            warn(f"{self.title} is not to be trusted: {'; '.join(self.problems)}")
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing speaks against the fit."""
+        return not self.problems
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw data, model and residuals, on a new figure or in place of ``ax``."""
+        from ..plots import plot
+
+        return plot(self, ax=ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON data: each fitted number as its value and error, and None for what is not finite."""
+        numbers = {name: _as_json(value) for name, value, _, _ in self._numbers()}
+        return numbers | {"ok": self.ok, "problems": [*self.problems], "notes": [*self.notes]}
+
+    def __repr__(self) -> str:
+        rows = [(name, f"{_as_text(v)} {unit}", why) for name, v, unit, why in self._numbers()]
+        names, values = (max(len(row[column]) for row in rows) for column in (0, 1))
+        lines = [f"  {a:<{names}}  {b:<{values}}  {c}".rstrip() for a, b, c in rows]
+        alarms = [f"DO NOT TRUST THIS FIT: {problem}" for problem in self.problems]
+        return "\n".join([self.title, *alarms, *lines, *(f"Note: {n}" for n in self.notes)])
+
+    def _repr_html_(self) -> str:
+        def cells(*texts: str) -> str:
+            return "".join(f'<td style="text-align:left">{html.escape(t)}</td>' for t in texts)
+
+        alarm = '<p style="background:#b00020;color:white;padding:.4em"><b>Do not trust this fit:'
+        rows = (cells(name, _as_text(v), unit, why) for name, v, unit, why in self._numbers())
+        return "".join(
+            [
+                f"<b>{html.escape(self.title)}</b>",
+                *(f"{alarm}</b> {html.escape(problem)}</p>" for problem in self.problems),
+                f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>",
+                *(f"<p><i>{html.escape(note)}</i></p>" for note in self.notes),
+            ]
+        )
+
+    def _numbers(self) -> Iterator[tuple[str, Any, str, str]]:
+        for declared in fields(self):
+            if about := declared.metadata:
+                yield declared.name, getattr(self, declared.name), about["unit"], about["meaning"]
+
+
+def _as_text(value: Any) -> str:
+    if not hasattr(value, "nominal_value"):
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if not (math.isfinite(value.n) and math.isfinite(value.s) and value.s):
+        return f"{value.n:.8g} ± {value.s:.2g}"
+    return f"{value:.2ug}".replace("+/-", " ± ")
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "nominal_value"):
+        return {"value": _as_json(value.n), "error": _as_json(value.s)}
+    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value

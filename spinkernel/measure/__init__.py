@@ -1,0 +1,1 @@
+"""The measurements: what a user asks of a setup."""

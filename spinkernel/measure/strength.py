@@ -1,0 +1,159 @@
+"""The resonance strength, by four methods."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, one_of, warn
+from ..kernels.table import Floats
+from ..model.drive import ALONG_AXIS, Drive, drive_of
+from ..model.numbers import EPSILON, Triple
+from ..model.setup import Setup, driver
+from ..scans.engines import rotation_tunes
+from ..scans.grid import Batch, Scan
+from ..scans.runner import Checkpoint, Client, run
+from ..scans.task import Advance, Arrays, Task, Variable
+from .arguments import initial_spin
+from .averaging import Averaged, averaged_motion
+from .oscillations import Run, checked_run, first_rise, whole_oscillations
+
+if TYPE_CHECKING:
+    import xarray
+
+METHODS = ("frequency", "slope", "exact", "averaged")
+TRUSTED = 1e-2  # the largest relative error of a point that is ok
+
+_SMALLEST_TILT = 1e-13  # below it, rounding the kick about the axis acts as a detuning
+_CAUSES = (
+    "The usual causes: a strong kick; a tune near 0, 1/2 or 1/3; a driver within 1e-13 rad of the "
+    "stable axis; a detuning far above the strength; or the given turns, points or spin"
+)
+
+
+class _Strength(Task):
+    function = "resonance_strength"
+    variables = (Variable("strength"), Variable("strength_err"), Variable("ok", dtype=np.bool_))
+
+    def __init__(self, method: str, choices: Run) -> None:
+        self.method, self.run = one_of("method", method, METHODS), choices
+        self.uses_spin = method in ("frequency", "slope")
+        if not self.uses_spin and any(choice is not None for choice in choices):
+            raise InputError(f"method={method!r} tracks no spin: leave out turns, points and spin")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"method": self.method, **self.run._asdict()}
+
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        amplification = batch.flat(np.abs(driver(batch.setup).amplification))
+        if not amplification.all():
+            raise InputError("amplification must not be 0 here: a strength has it divided out")
+        drive = drive_of(batch.setup)
+        motion = averaged_motion(batch, drive)
+        with np.errstate(all="ignore"):  # what is not finite is not ok
+            value, error = getattr(self, f"_{self.method}")(batch, drive, motion, advance)
+            error = np.hypot(error, motion.rounding + 4 * EPSILON * value)
+            ok = error <= TRUSTED * value
+        # A driver along the stable axis drives nothing, which no run can show.
+        silent = (motion.resonant == 0) & ((self.method != "exact") | (motion.detuning == 0))
+        value, error = np.where(silent, 0.0, value), np.where(silent, motion.rounding, error)
+        out["ok"][:] = (ok | silent) & motion.has_axis
+        known = np.isfinite(error) & np.isfinite(value)
+        out["strength"][:] = np.where(known, value, np.nan) / (math.tau * amplification)
+        out["strength_err"][:] = np.where(known, error, np.nan) / (math.tau * amplification)
+
+    def _spin(self, batch: Batch, drive: Drive, default: Triple) -> Triple:
+        if self.run.spin is None and batch.spin_azimuth is None:
+            return default
+        return drive.into_frame(initial_spin(batch, self.run.spin or (0.0, 0.0, 1.0)))
+
+    def _averaged(
+        self, batch: Batch, drive: Drive, motion: Averaged, advance: Advance
+    ) -> tuple[Floats, Floats]:
+        return motion.resonant, motion.resonant * motion.neglected
+
+    def _frequency(
+        self, batch: Batch, drive: Drive, motion: Averaged, advance: Advance
+    ) -> tuple[Floats, Floats]:
+        # Along the axis, the spin swings fully whatever the RF phase is.
+        spin = self._spin(batch, drive, ALONG_AXIS)
+        fit = whole_oscillations(batch, drive, motion, self.run, spin, advance)
+        squared = (fit.frequency - motion.detuning) * (fit.frequency + motion.detuning)
+        value = np.sqrt(np.maximum(squared, 0))
+        error = (fit.frequency * fit.frequency_err + motion.detuning * motion.shift) / value
+        return value, error + value * _engine_rounding(batch, drive) + _unsettled(motion, value)
+
+    def _slope(
+        self, batch: Batch, drive: Drive, motion: Averaged, advance: Advance
+    ) -> tuple[Floats, Floats]:
+        # The slope is a sinusoid in the spin's azimuth, so two in quadrature give its amplitude.
+        x, y, z = self._spin(batch, drive, (0.0, 0.0, 1.0))
+        first, second = (
+            first_rise(batch, drive, motion, self.run, spin, lambda share: advance(share / 2))
+            for spin in ((x, y, z), (z, y, -x))
+        )
+        across = batch.flat(np.hypot(x, z))
+        value = np.hypot(first.slope, second.slope) / across
+        error = np.hypot(first.slope_err, second.slope_err) / across
+        return value, error + value * motion.neglected
+
+    def _exact(
+        self, batch: Batch, drive: Drive, motion: Averaged, advance: Advance
+    ) -> tuple[Floats, Floats]:
+        tune, error = rotation_tunes(drive.table(batch.shape, ALONG_AXIS, []), advance)
+        rounding = np.where(motion.detuning > motion.resonant, 0, _engine_rounding(batch, drive))
+        return math.tau * tune, math.tau * (error + tune * rounding)
+
+
+def _engine_rounding(batch: Batch, drive: Drive) -> Floats:
+    """The relative error of a frequency from the rounding of the kick's part along the axis."""
+    tilt = batch.flat(drive.sin_tilt)
+    return np.where(tilt >= _SMALLEST_TILT, (4 * EPSILON / tilt) ** 2, np.inf)
+
+
+def _unsettled(motion: Averaged, value: Floats) -> Floats:
+    """How much the frequency depends on the RF phase; where averaging fails outright, all of it."""
+    return value * np.where(motion.neglected < 0.3, motion.locking, 1.0)
+
+
+def warn_unless_ok(result: "xarray.Dataset", what: str) -> "xarray.Dataset":
+    """Say how many points of a result are not to be trusted."""
+    ok = result["ok"].values
+    if bad := ok.size - np.count_nonzero(ok):
+        warn(f"{bad} of {ok.size} {what} are not known to {TRUSTED:.0%} (ok=False). {_CAUSES}")
+    return result
+
+
+def resonance_strength(
+    setup: Setup,
+    *,
+    method: str = "frequency",
+    turns: int | None = None,
+    points: int | None = None,
+    spin: ArrayLike | None = None,
+    scan: Scan = None,
+    checkpoint: Checkpoint = None,
+    client: Client = None,
+) -> "xarray.Dataset":
+    """``strength``, a tune with the amplification divided out, with ``strength_err`` and ``ok``.
+
+    ``method`` is one of:
+
+    - ``"frequency"``: track the spin and fit the frequency of its driven oscillation;
+    - ``"slope"``: track it and fit the initial slope at two phases in quadrature;
+    - ``"exact"``: the rotation per turn in the RF's frame, with no fit and no averaging. Off
+      resonance this is Rabi's √(strength² + (detuning / f_rev / amplification)²), whereas the
+      other methods still give the strength;
+    - ``"averaged"``: the closed form ψ·|c × n| / 4π.
+
+    The first two choose ``turns``, ``points`` and ``spin`` for each sample unless given. A point
+    that is not known to 1% has ``ok=False``, and there is a warning.
+
+    >>> from spinkernel import cosy
+    >>> print(f"{resonance_strength(cosy(edm=1e-20)).strength:.6e}")
+    9.133154e-13
+    """
+    task = _Strength(method, checked_run(turns, points, spin))
+    return warn_unless_ok(run(task, setup, scan, checkpoint, client), "strengths")

@@ -1,0 +1,155 @@
+"""The paraboloid: the EDM comes back, and the errors mean what they say."""
+
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy.stats import norm
+
+import spinkernel as sk
+
+GRID = np.radians(np.linspace(-0.1, 0.1, 9))
+SCAN = {"wf_angle": GRID, "chi1": GRID}
+K, TWO_SINE = 3.75845773e-6 / (4 * np.pi), -0.968883216683076
+
+
+def simulated_map(random, phi0=-2.5e-3, chi0=4e-3, relative=0.02, absolute=0.0):
+    phi, chi = (a.ravel() for a in np.meshgrid(*[np.linspace(-0.01, 0.01, 9)] * 2))
+    true = K * np.hypot(phi - phi0, chi / TWO_SINE + chi0)
+    sigma = np.hypot(relative * true, absolute * K)
+    noisy = np.abs(true + sigma * random.normal(size=true.size))
+    return pd.DataFrame({"wf_angle": phi, "chi1": chi, "strength": noisy, "strength_err": sigma})
+
+
+@pytest.mark.parametrize("form", ["elliptic", "circular"])
+@pytest.mark.parametrize("weighted", [True, False])
+@pytest.mark.parametrize("amplification", [1, 1e3])
+def test_the_papers_map_gives_back_its_edm(form, weighted, amplification):
+    strengths = sk.resonance_strength(sk.cosy(edm=1e-18, amplification=amplification), scan=SCAN)
+    fit = sk.fit_map(strengths, form=form, weighted=weighted)
+    assert fit.ok
+    assert (fit.phi0.n, fit.edm.n, fit.scale.n) == approx((0.3053662e-3, 1e-18, 1), rel=3e-5, abs=0)
+    assert abs(fit.chi0.n) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"edm": -1e-18},
+        {"edm": 1e-18, "edm_sign": "bmt"},
+        {"edm": 1e-18, "clockwise": True},
+        {"edm": 1e-18, "chi2": 5e-4},
+        {"edm": 3e-18, "particle": "proton", "momentum": 700},
+        {"edm": 1e-18, "behind": {"S1": "D5"}},
+    ],
+)
+def test_the_edm_comes_back_with_its_sign_in_any_ring(settings):
+    fit = sk.fit_map(sk.resonance_strength(sk.cosy(**settings), scan=SCAN))
+    assert (fit.edm.n, fit.scale_chi.n) == approx((settings["edm"], 1), rel=1e-4, abs=0)
+    wf_angle, chi1 = fit.minimum
+    least = sk.resonance_strength(
+        fit.setup.replace(wf_angle=wf_angle, chi1=chi1), method="averaged"
+    )
+    assert least.strength < 1e-7 * K
+
+
+def test_the_fit_does_not_look_at_the_setups_edm():
+    strengths = sk.resonance_strength(sk.cosy(edm=1e-18), scan=SCAN)
+    assert sk.fit_map(strengths, sk.cosy(edm=-7e-17)).edm.n == sk.fit_map(strengths).edm.n
+
+
+def test_a_selected_slice_is_fitted_with_its_own_settings():
+    strengths = sk.resonance_strength(sk.cosy(edm=1e-18), scan=SCAN | {"momentum": [970, 2000]})
+    assert sk.fit_map(strengths.sel(momentum=2000)).edm.n == approx(1e-18, rel=1e-4, abs=0)
+    with pytest.raises(sk.InputError, match="also varies with momentum"):
+        sk.fit_map(strengths)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        {},
+        {"chi0": 5e-3 / -TWO_SINE + 1e-5},
+        {"chi0": 5e-3 / -TWO_SINE + 1e-5, "relative": 0, "absolute": 1e-3},
+    ],
+    ids=["2%", "2% with a point at the minimum", "constant with a point at the minimum"],
+)
+def test_pulls_over_a_thousand_noisy_maps(noise):
+    random, setup = np.random.default_rng(7), sk.cosy()
+    truth = np.array([-2.5e-3, noise.get("chi0", 4e-3), 0, 1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sk.ResultWarning)  # the rare map with a high χ²
+        fits = [sk.fit_map(simulated_map(random, **noise), setup) for _ in range(1000)]
+    found = [(fit.phi0, fit.chi0, fit.floor, fit.scale) for fit in fits]
+    pulls = (np.array([[x.n for x in row] for row in found]) - truth) / np.array(
+        [[x.s for x in row] for row in found]
+    )
+    print(pulls.mean(axis=0), pulls.std(axis=0), np.mean([not fit.ok for fit in fits]))
+    assert pulls[:, :2].mean(axis=0) == approx([0, 0], abs=0.1)
+    assert pulls[:, :2].std(axis=0) == approx([1, 1], abs=0.1)
+    assert np.mean([fit.chi2_reduced for fit in fits]) == approx(1, abs=0.05)
+
+
+def test_without_errors_the_scatter_gives_them():
+    random = np.random.default_rng(3)
+    maps = (simulated_map(random).drop(columns="strength_err") for _ in range(300))
+    fits = [sk.fit_map(points, sk.cosy()) for points in maps]
+    assert np.std([(fit.phi0.n + 2.5e-3) / fit.phi0.s for fit in fits]) == approx(1, abs=0.15)
+
+
+def test_the_limit_holds_95_percent_with_the_systematic_error():
+    fit = sk.fit_map(simulated_map(np.random.default_rng(0), phi0=1e-5), tilt_systematic=3e-5)
+    assert fit.edm_systematic == approx(3e-5 / 3.05366207e-6 * 1e-20, rel=1e-6, abs=0)
+    spread = norm(fit.edm.n, np.hypot(fit.edm.s, fit.edm_systematic))
+    assert spread.cdf(fit.edm_limit) - spread.cdf(-fit.edm_limit) == approx(0.95)
+    assert np.sqrt(np.diag(fit.covariance)) == approx([fit.phi0.s, fit.chi0.s])
+    assert json.loads(json.dumps(fit.to_dict()))["edm"] == {"value": fit.edm.n, "error": fit.edm.s}
+
+
+def test_points_that_are_not_ok_are_left_out_and_counted():
+    points = simulated_map(np.random.default_rng(0)).assign(ok=True)
+    points.loc[:2, ["strength", "ok"]] = np.nan, False
+    fit = sk.fit_map(points)
+    assert fit.phi0.n == sk.fit_map(points[3:]).phi0.n
+    assert "3 of 81 points" in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "problem"),
+    [
+        (lambda m: m.assign(strength_err=m.strength_err / 5), "does not describe"),
+        (
+            lambda m: m.assign(strength=m.strength.max() * 1.1 - m.strength),
+            "no significant minimum",
+        ),
+        (lambda m: m[m.wf_angle > 0], "outside the map"),
+        (lambda m: m.assign(wf_angle=m.wf_angle * 1e3, chi1=m.chi1 * 1e3), "units"),
+    ],
+)
+def test_a_bad_fit_shouts(spoil, problem):
+    with pytest.warns(sk.ResultWarning, match=problem):
+        fit = sk.fit_map(spoil(simulated_map(np.random.default_rng(0))))
+    assert not fit.ok
+    assert "DO NOT TRUST" in str(fit)
+    assert "Do not trust" in fit._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda m: m[:5], "too few"),
+        (lambda m: m[m.wf_angle == m.chi1], "collinear"),
+        (lambda m: m[m.chi1 == 0], "collinear"),
+        (lambda m: m[m.chi1.abs() == 0.01], "do not determine"),
+        (lambda m: m.drop(columns="chi1"), "needs chi1"),
+        (lambda m: m.assign(strength=m.strength.where(m.index != 4)), "point 4 has nan"),
+        (lambda m: m.assign(strength_err=-m.strength_err), "not negative"),
+        (lambda m: m.values, "needs a Dataset"),
+    ],
+)
+def test_a_map_that_cannot_be_fitted_is_named(spoil, message):
+    with pytest.raises(sk.InputError, match=message):
+        sk.fit_map(spoil(simulated_map(np.random.default_rng(0))))
