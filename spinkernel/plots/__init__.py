@@ -1,5 +1,6 @@
 """Drawing any result. matplotlib is imported only when something is drawn."""
 
+import functools
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -28,12 +29,38 @@ _DATASET_DRAWERS = {
 
 
 def plot(result: Any, ax: "Axes | None" = None) -> "Figure":
-    """Draw a result or a fit, on ``ax`` or on a new figure, and return the figure."""
+    """Draw a result or a fit, on ``ax`` or on a new figure, and return the figure.
+
+    A new figure shows every variable of a Dataset. On ``ax`` only the main one is drawn:
+    ``spin_y``, ``spin_tune``, ``strength`` or ``slope``. Pick another with ``result[["axis_z"]]``.
+
+    >>> from spinkernel import cosy, track
+    >>> figure = plot(track(cosy(edm=1e-20), 100)[["spin_y"]])
+    >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+    ('time [s]', 'spin_y')
+    """
+    from matplotlib.axes import Axes
+
+    if type(result).__name__ == "DataArray":
+        result = result.to_dataset(name=result.name or "value")
     kind = type(result).__name__
     if kind not in _DRAWERS:
         raise InputError(f"plot draws a Dataset or a fit of this package, not a {kind}")
+    if ax is not None and not (isinstance(ax, Axes) and ax.name == "rectilinear"):
+        raise InputError(f"ax must be one flat matplotlib Axes, not a {type(ax).__name__}")
     module, function = _DRAWERS[kind]
     if kind == "Dataset":
         special = (drawer for name, drawer in _DATASET_DRAWERS.items() if name in result.variables)
         module, function = next(special, (module, function))
-    return getattr(importlib.import_module(f".{module}", __name__), function)(result, ax)
+    figure = getattr(importlib.import_module(f".{module}", __name__), function)(result, ax)
+    figure._repr_mimebundle_ = functools.partial(_show_once, figure)
+    return figure
+
+
+def _show_once(figure: "Figure", **_: Any) -> dict[str, Any]:
+    """A notebook shows a cell's value and then every open figure, so close one that it shows."""
+    import matplotlib.pyplot as plt
+
+    if "inline" in plt.get_backend():
+        plt.close(figure)
+    return {}
