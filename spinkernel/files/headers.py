@@ -11,9 +11,11 @@ from ..errors import InputError
 from ..units import unit_size
 from .numerals import plain_signs
 
-_GREEK = {"φ": "phi", "χ": "chi", "ε": "epsilon", "σ": "sigma", "δ": "d", "θ": "theta", "ψ": "psi"}
+_GREEK = {"φ": "phi", "χ": "chi", "ξ": "xi", "ε": "epsilon", "σ": "sigma", "δ": "d", "θ": "theta"}
 _NO_UNIT = ("", "1", "-", "tune", "turn", "turns", "none", "dimensionless", "unitless")
 _FACTOR = re.compile(r"(?:10\s*(?:\^|\*\*)|1(?:\.0*)?[ed])\{?([-+]?\d{1,2})\}?(?!\d)[\s*·]*", re.I)
+# A sign, a root or a unit would pass for punctuation.
+_LOST_IN_A_KEY = re.compile(r"^\s*[-−–]|[%‰°º˚√]|[\[(/]\W*$")
 _LONGEST_HEADING = 80
 
 
@@ -42,7 +44,7 @@ class Heading(NamedTuple):
 
 
 def _key(name: str) -> str:
-    plain = unicodedata.normalize("NFKC", name).casefold()
+    plain = unicodedata.normalize("NFKC", name).casefold().replace("+/-", "±").replace("±", "err")
     return "".join(_GREEK.get(letter, letter) for letter in plain if letter.isalnum())
 
 
@@ -99,7 +101,7 @@ def _heading(place: int, cell: object, columns: Sequence[Column]) -> Heading | N
     cuts = [found.start() for found in re.finditer(r"[\s_,:/\[({<×*·°%]|$", cell)]
     for cut in reversed(cuts):  # the longest name first: "strength err" before "strength"
         name, rest = cell[:cut], cell[cut:].strip()
-        if re.search(r"[%°º˚]|[\[(/]\s*\W*[\])]?$", name):  # a key would lose these
+        if _LOST_IN_A_KEY.search(name) and name != "+/-":
             continue
         key = _key(name)
         for column in columns:

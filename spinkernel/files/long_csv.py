@@ -51,7 +51,9 @@ def write(data: xarray.Dataset, path: Path) -> None:
     texts = {k: v for k, v in texts.items() if k not in ("layout", "format") and v == v.strip()}
     layout = {
         "sizes": sizes,
-        "attrs": {name: value for name, value in data.attrs.items() if name not in texts},
+        "attrs": {
+            name: value for name, value in data.attrs.items() if name not in (*texts, "format")
+        },
         "columns": [
             {
                 "name": name,
@@ -63,7 +65,7 @@ def write(data: xarray.Dataset, path: Path) -> None:
             for name, variable in variables.items()
         ],
     }
-    about = {"format": str(layout["attrs"].pop("format")), **texts, "layout": json.dumps(layout)}  # type: ignore[attr-defined]
+    about = {"format": str(data.attrs["format"]), **texts, "layout": json.dumps(layout)}
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(_FIRST_LINE + "\n")
         file.writelines(f"# {name}: {_escaped(text)}\n" for name, text in about.items())

@@ -10,6 +10,8 @@ import xarray
 
 from ..atomic import replacing
 from ..errors import InputError
+from ..model.setup import Setup
+from ..scans.results import setup_of
 from ..version import FORMAT, __version__
 from . import long_csv, netcdf
 from .sheets import checked_source
@@ -73,6 +75,8 @@ def _storable(given: Any) -> xarray.Dataset:
     if not isinstance(data, xarray.Dataset):
         raise InputError(f"save needs a Dataset or a fit, not a {type(given).__name__}")
     data = data.copy()  # shallow, so what is on disk stays there
+    if isinstance(setup := getattr(given, "setup", None), Setup):
+        data.attrs = _with_setup(data, setup)
     if not data.variables:
         raise InputError("there is nothing to save: the Dataset has no variables")
     for name in (*data.variables, *data.dims):
@@ -87,6 +91,14 @@ def _storable(given: Any) -> xarray.Dataset:
         variable.attrs = _as_json_data(variable.attrs)
     data.attrs = _as_json_data({"version": __version__} | data.attrs | {"format": FORMAT})
     return data
+
+
+def _with_setup(data: xarray.Dataset, setup: Setup) -> dict[str, Any]:
+    """The attributes for data that were fitted with a setup, which may not be their own."""
+    if setup_of(data) == setup:
+        return data.attrs
+    kept = {name: value for name, value in data.attrs.items() if name not in ("call", "scan")}
+    return kept | {"setup": setup.to_json(), "edm_sign": setup.edm_sign}
 
 
 def _is_plain(variable: xarray.Variable) -> bool:

@@ -36,6 +36,12 @@ class Table:
         """The error for one cell, with its line and column."""
         return InputError(f"{self.source}, line {self.lines[row]}, {self.labels[name]}: {message}")
 
+    @property
+    def remarks(self) -> list[str]:
+        """The notes, and one on the columns that were not used."""
+        unused = ", ".join(map(repr, self.unused))
+        return self.notes + ([f"Columns that are not used: {unused}."] if unused else [])
+
     def require(self, name: str, holds: NDArray[np.bool_], wording: str) -> None:
         """Raise for the first row of a column that breaks a rule."""
         if not holds.all():

@@ -1,0 +1,272 @@
+"""Checking another code's turn-by-turn spin against this package's."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..kernels.table import Floats
+from ..measure.arguments import LAST_TURN, checked_spin
+from ..measure.tracking import SPIN
+from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number
+from ..model.presets import cosy
+from ..model.setup import Setup, checked_setup, orbit
+from ..scans.results import setup_of
+from ..version import FORMAT, __version__
+from .conventions import Convention, Spins, explanations, tracked_spins
+from .storage import is_saved_result, load
+from .tables import Column, read_table
+
+_TOLERANCE = 1e-9
+_COLUMNS = (
+    Column("turn", "1", ("turns", "n", "turn_number", "n_turn", "i_turn", "at_turn", "pass")),
+    Column("spin_x", "1", ("sx", "pol_x")),
+    Column("spin_y", "1", ("sy", "pol_y")),
+    Column("spin_z", "1", ("sz", "pol_z", "spin_s", "ss")),
+)
+_VERDICTS = {
+    "agrees": "The table agrees with spinkernel",
+    "convention": "The table agrees with spinkernel, up to a convention",
+    "differs": "The table DIFFERS from spinkernel",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison:
+    """The result of ``compare``, which ``plot`` draws.
+
+    ``data`` has, along ``turn``, this package's ``spin_x``…, the table's as ``other_x``…, and their
+    distance, ``deviation``. All of it is after the ``convention`` has been undone.
+    """
+
+    data: xarray.Dataset
+    tolerance: float
+    convention: tuple[str, ...]  # how the table's differs from ours; empty if it does not
+    raw_deviation: float  # the largest, with the table taken as it stands
+    notes: tuple[str, ...]
+
+    @property
+    def max_deviation(self) -> float:
+        """The largest distance between the two spins."""
+        return float(self.data["deviation"].max())
+
+    @property
+    def first_turn(self) -> float | None:
+        """The first turn on which the deviation is above the tolerance."""
+        beyond = self.data["turn"].values[self.data["deviation"].values > self.tolerance]
+        return beyond[0].item() if beyond.size else None
+
+    @property
+    def verdict(self) -> str:
+        """``"agrees"``, ``"convention"`` or ``"differs"``."""
+        if self.first_turn is not None:
+            return "differs"
+        return "convention" if self.convention else "agrees"
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON data."""
+        data = self.data
+        return {
+            "verdict": self.verdict,
+            "convention": [*self.convention],
+            "rows": data.sizes["turn"],
+            "tolerance": self.tolerance,
+            "max_deviation": self.max_deviation,
+            "max_turn": data["turn"].values[data["deviation"].values.argmax()].item(),
+            "first_turn": self.first_turn,
+            "components": {
+                c: float(abs(data[f"other_{c}"] - data[f"spin_{c}"]).max()) for c in "xyz"
+            },
+            "raw_deviation": self.raw_deviation,
+            "notes": [*self.notes],
+        }
+
+    def __repr__(self) -> str:
+        numbers, turns = self.to_dict(), self.data["turn"].values
+        components = ", ".join(f"{c} {value:.3g}" for c, value in numbers["components"].items())
+        rows = [("rows", f"{turns.size}, from turn {turns[0]} to {turns[-1]}")]
+        if self.convention:
+            rows += [("convention", "; ".join(self.convention))]
+            rows += [("as it stands", f"deviates by {self.raw_deviation:.3g}")]
+        rows += [
+            ("largest deviation", f"{self.max_deviation:.3g} on turn {numbers['max_turn']}"),
+            ("by component", components),
+            ("tolerance", f"{self.tolerance:.3g}"),
+        ]
+        if self.first_turn is not None:
+            rows += [("first exceeded", f"on turn {self.first_turn}")]
+        lines = (f"  {name:<19}{text}" for name, text in rows)
+        return "\n".join([_VERDICTS[self.verdict], *lines, *(f"Note: {n}" for n in self.notes)])
+
+
+def compare(
+    path: str | os.PathLike[str],
+    setup: Setup | None = None,
+    *,
+    spin: ArrayLike | None = None,
+    tolerance: float | None = None,
+) -> Comparison:
+    """Track ``setup``, and hold it against a table of ``turn``, ``spin_x``, ``spin_y``, ``spin_z``.
+
+    ``setup`` defaults to a saved result's own, or else to ``cosy()``. ``spin`` at turn 0 defaults
+    to the table's. ``tolerance`` bounds the distance between the two spins: by default 1e-9, or
+    the rounding of the table's numbers. A mere difference of convention is named and undone.
+
+    >>> import tempfile
+    >>> from spinkernel import save, track
+    >>> other = track(cosy(chi1=0.3, amplification=1e4), 100)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(other.assign(spin_y=-other.spin_y), f"{folder}/other.csv")
+    ...     result = compare(f"{folder}/other.csv")
+    >>> result.verdict, result.convention
+    ('convention', ('the y axis is mirrored',))
+    """
+    setup = None if setup is None else checked_setup(setup)
+    table, own_setup, notes = _saved(path) if is_saved_result(path) else _tabulated(path)
+    if setup is None:
+        setup = own_setup or cosy()
+        notes += [] if own_setup else ["The ring is taken to be cosy()."]
+    if spin is not None:
+        table = table._replace(start=np.array(checked_spin(spin)), start_is_given=True)
+    if table.turns[-1] == 0:
+        raise InputError(f"{path} has only turn 0, so there is nothing to compare")
+    if table.turns[0] == 0 and not table.spins[0].any():
+        raise InputError(f"{path}: the spin on turn 0 is the zero vector")
+    if tolerance is None:
+        tolerance = _default_tolerance(table, notes)
+    tolerance = checked_number("tolerance", tolerance, POSITIVE)
+
+    data = as_it_stands = _side_by_side(setup, Convention().translated(table))
+    convention = Convention()
+    if data["deviation"].max() > tolerance:
+        convention, *others = explanations(setup, table, tolerance)
+        if convention.differences():
+            setup = convention.setup_for(setup)
+            data = _side_by_side(setup, convention.translated(table))
+        if others:
+            choices = "; or ".join(" and ".join(other.differences()) for other in others[:4])
+            notes.append(f"This run cannot tell that convention from another: {choices}.")
+    used = convention.translated(table)
+    if used.start_is_given and spin is None:
+        notes.append(f"The table has no turn 0, where the spin is taken as {used.start.tolist()}.")
+    if data["deviation"].max() > tolerance:
+        notes += _likely_causes(setup, data, tolerance)
+    else:
+        notes += _blind_spots(setup, data, used.start, tolerance)
+    return Comparison(
+        data=data,
+        tolerance=tolerance,
+        convention=tuple(convention.differences()),
+        raw_deviation=float(as_it_stands["deviation"].max()),
+        notes=(*notes, *setup.notes),
+    )
+
+
+def _tabulated(path: str | os.PathLike[str]) -> tuple[Spins, None, list[str]]:
+    table = read_table(path, _COLUMNS)
+    turns = table.values["turn"]
+    table.require("turn", (turns >= 0) & (turns < LAST_TURN), f"0 or more, below {LAST_TURN:.0e}")
+    for name in SPIN:
+        table.require(name, np.abs(table.values[name]) < 1e30, "a component of a spin")
+    order = np.argsort(turns, kind="stable")
+    if (repeated := np.flatnonzero(np.diff(turns[order]) == 0)).size:
+        first, again = order[repeated[0] : repeated[0] + 2]
+        message = f"this turn is also on line {table.lines[first]}: give one particle's spin"
+        raise table.error(again, "turn", message)
+    spins = np.column_stack([table.values[name] for name in SPIN])
+    return Spins(turns[order], spins[order], np.array([0.0, 0.0, 1.0]), False), None, table.remarks
+
+
+def _saved(path: str | os.PathLike[str]) -> tuple[Spins, Setup | None, list[str]]:
+    data = load(path)
+    if not {"turn", *SPIN} <= set(data.variables) or "turn" not in data.dims:
+        raise InputError(f"{path} is not a tracked spin: it needs {', '.join(SPIN)} along turn")
+    if scanned := [str(dim) for dim, size in data.sizes.items() if dim != "turn" and size > 1]:
+        raise InputError(f"{path} is a scan over {', '.join(scanned)}: save one sample of it")
+    setup = setup_of(data)
+    turns = checked_array(f"turn in {path}", data["turn"].values)
+    spins = np.column_stack([checked_array(f"{n} in {path}", data[n].values.ravel()) for n in SPIN])
+    options = json.loads(data.attrs.get("call", "{}")).get("options", {})
+    x, y, z = options.get("spin") or (0.0, 0.0, 1.0)
+    if "spin_azimuth" in data.coords:
+        azimuth = data["spin_azimuth"].item()
+        x, z = math.hypot(x, z) * math.cos(azimuth), math.hypot(x, z) * math.sin(azimuth)
+    order = np.argsort(turns, kind="stable")
+    return Spins(turns[order], spins[order], np.array([x, y, z], float), False), setup, []
+
+
+def _default_tolerance(table: Spins, notes: list[str]) -> float:
+    """No finer than the decimals that the table was printed with."""
+    size = float(np.linalg.norm(Convention().translated(table).start))
+    large = table.spins[np.abs(table.spins) >= 0.1]
+    decimals = next((k for k in range(10) if (np.abs(large.round(k) - large) < 1e-15).all()), None)
+    if decimals is None or decimals < 3:  # a spin that never moves has none
+        return _TOLERANCE * size
+    notes.append(f"The table's numbers have {decimals} decimals, which sets the tolerance.")
+    return 2 * 10.0**-decimals  # rounding moves both a row and the initial spin by up to √3 / 2
+
+
+def _side_by_side(setup: Setup, table: Spins) -> xarray.Dataset:
+    ours = tracked_spins(setup, table.turns, table.start)
+    columns = dict(zip(SPIN, ours.T, strict=True))
+    columns |= dict(zip(("other_x", "other_y", "other_z"), table.spins.T, strict=True))
+    columns["deviation"] = np.linalg.norm(table.spins - ours, axis=1)
+    turns = table.turns if (table.turns % 1).any() else table.turns.astype(np.int64)
+    return xarray.Dataset(
+        {name: ("turn", values, {"units": "1"}) for name, values in columns.items()},
+        {"turn": ("turn", turns, {"units": "1"})},
+        {
+            "setup": setup.to_json(),
+            "edm_sign": setup.edm_sign,
+            "version": __version__,
+            "format": FORMAT,
+        },
+    )
+
+
+def _vectors(data: xarray.Dataset, prefix: str) -> Floats:
+    return np.column_stack([data[f"{prefix}_{c}"].values for c in "xyz"])
+
+
+def _blind_spots(setup: Setup, data: xarray.Dataset, start: Floats, tolerance: float) -> list[str]:
+    """Agreement says nothing about an effect that is smaller than the tolerance."""
+    notes = []
+    for name, what in (("amplification", "RF field"), ("edm", "EDM")):
+        if setup[name]:
+            without = tracked_spins(setup.replace(**{name: 0.0}), data["turn"].values, start)
+            effect = np.linalg.norm(without - _vectors(data, "spin"), axis=1).max()
+            if effect < 10 * tolerance:
+                notes.append(
+                    f"The {what} moves the spin by only {effect:.2g}: it is hardly tested."
+                )
+    return notes
+
+
+def _likely_causes(setup: Setup, data: xarray.Dataset, tolerance: float) -> list[str]:
+    ours, theirs = _vectors(data, "spin"), _vectors(data, "other")
+    turns, deviation = data["turn"].values.astype(np.float64), data["deviation"].values
+    notes = []
+    if (stretch := np.ptp(np.linalg.norm(theirs, axis=1))) > 2 * tolerance:
+        notes.append(f"The length of the table's spin changes by {stretch:.2g}.")
+    if (deviation <= tolerance + 8 * math.tau * EPSILON * turns).all():
+        notes.append("Rounding the spin tune to a float can add up to this much in so many turns.")
+    elif turns.size > 3:
+        axis = np.array(orbit(setup).axis, float)
+        across = (ours * theirs).sum(axis=1) - (ours @ axis) * (theirs @ axis)
+        lead = np.unwrap(np.arctan2(np.cross(ours, theirs) @ axis, across))
+        rate = lead @ turns / (turns @ turns)
+        moved = np.abs(lead) * np.linalg.norm(np.cross(ours, axis), axis=1)
+        is_steady = np.abs(lead - rate * turns).max() < 0.05 * np.abs(lead).max()
+        if is_steady and moved.max() > 0.9 * deviation.max():
+            notes.append(
+                "The table's spin drifts steadily about the stable axis, as if its spin tune were "
+                f"off by {(-1 if setup.clockwise else 1) * rate / math.tau:+.3g}: compare G, the "
+                "mass and the momentum."
+            )
+    return notes
