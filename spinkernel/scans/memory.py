@@ -9,6 +9,10 @@ _ALWAYS_FITS = 2**27  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class OutputTooLarge(InputError):
+    """A scan's output does not fit in memory, but would run with a checkpoint."""
+
+
 def available_bytes() -> int:
     """What this process can still allocate, within its container and its address-space limit."""
     import psutil
@@ -31,10 +35,12 @@ def fits(size: float) -> bool:
     return size <= _ALWAYS_FITS or size <= 0.8 * available_bytes()
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
+def require_memory(
+    size: float, what: str, remedy: str, error: type[InputError] = InputError
+) -> None:
     """Raise unless so many bytes fit."""
     if not fits(size):
-        raise InputError(
+        raise error(
             f"{what} would take {size / 1e9:.3g} GB of memory, and {available_bytes() / 1e9:.3g} "
             f"GB are available: {remedy}"
         )

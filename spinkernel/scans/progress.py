@@ -1,6 +1,7 @@
 """A progress bar that appears only for long work, and only where somebody is watching."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -20,6 +21,7 @@ class Progress:
         self._done = 0.0
         self._started = time.monotonic()
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
@@ -29,8 +31,16 @@ class Progress:
             self._bar.close()
 
     def part(self, weight: float) -> Callable[[float], None]:
-        """A function that adds shares of a part, which is ``weight`` of the whole."""
-        return lambda share: self.reach(self._done + weight * share)
+        """A function that adds shares of a part, which is ``weight`` of the whole.
+
+        Several threads may call it.
+        """
+
+        def advance(share: float) -> None:
+            with self._lock:
+                self.reach(self._done + weight * share)
+
+        return advance
 
     def reach(self, done: float) -> None:
         """Set how much of the whole is done."""

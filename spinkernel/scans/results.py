@@ -1,7 +1,8 @@
 """From a task's flat arrays to a labelled Dataset that says where it came from, and back."""
 
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     import xarray
 
 BY_FLOQUET = "by_floquet"  # a task's variable that becomes the coordinate `method`
+_SLAB_VALUES = 2**22
 
 
 def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,9 +32,13 @@ def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[
 
 
 def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> "xarray.Dataset":
-    """Label arrays whose shape is the grid's, with the turns last where they have them."""
+    """Label arrays whose shape is the grid's, with the turns last where they have them.
+
+    If they are lazy, so are the coordinates that can be as large.
+    """
     import xarray
 
+    is_lazy = not isinstance(shaped[task.variables[0].name], np.ndarray)
     coordinates: dict[str, Any] = {
         name: ("point" if grid.is_list else name, values, {"units": grid.units[name]})
         for name, values in grid.values.items()
@@ -41,25 +47,60 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
     attributes["scan"] = json.dumps({"settings": list(grid.values), "is_list": grid.is_list})
     if task.turns is not None:
         coordinates["turn"] = ("turn", task.turns, {"units": "1"})
-        coordinates["time"] = _time(task.turns, setup, grid)
+        coordinates["time"] = _time(task.turns, setup, grid, is_lazy)
     variables = {}
     for variable in task.variables:
         values = shaped[variable.name]
         if variable.name == BY_FLOQUET:
-            used = np.asarray(values)
-            coordinates["method"] = (grid.dims, np.where(used, "floquet", "turns"))
-            attributes["method"] = "floquet" if used.all() else "mixed" if used.any() else "turns"
+            coordinates["method"] = (grid.dims, _applied(_engine, "U7", is_lazy, values))
+            flags = xarray.Variable(grid.dims, values.wrapped()) if is_lazy else values
+            used = count_where(flags, np.asarray)
+            attributes["method"] = "floquet" if used == grid.size else "mixed" if used else "turns"
         else:
             dims = (*grid.dims, "turn") if variable.per_turn else grid.dims
-            variables[variable.name] = (dims, values, {"units": variable.unit})
+            variables[variable.name] = (
+                dims,
+                values.wrapped() if is_lazy else values,
+                {"units": variable.unit},
+            )
     return xarray.Dataset(variables, coordinates, attributes)
 
 
-def _time(turns: Any, setup: Setup, grid: Grid) -> tuple[Any, ...]:
+def _engine(by_floquet: Any) -> Any:
+    return np.where(by_floquet, "floquet", "turns")
+
+
+def _applied(function: Callable[..., Any], dtype: str, is_lazy: bool, *operands: Any) -> Any:
+    if not is_lazy:
+        return function(*operands)
+    from .lazy import Elementwise
+
+    return Elementwise(function, dtype, *operands).wrapped()
+
+
+def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Boxes that cover an array in order, each small enough to be read at once."""
+    if math.prod(shape) <= _SLAB_VALUES:
+        return iter([()])
+    axes = {str(axis): np.broadcast_to(0.0, size) for axis, size in enumerate(shape)}
+    return (chunk.box for chunk in Grid(axes, {}, is_list=False).chunks(_SLAB_VALUES))
+
+
+def count_where(values: Any, holds: Callable[[Any], Any]) -> int:
+    """How many values pass a test. A variable that is on disk is never loaded whole."""
+    parts = [values] if values.size <= _SLAB_VALUES else (values[b] for b in _slabs(values.shape))
+    return sum(int(np.count_nonzero(holds(np.asarray(part)))) for part in parts)
+
+
+def _time(turns: Any, setup: Setup, grid: Grid, is_lazy: bool) -> tuple[Any, ...]:
     """Seconds, along the turns and along whichever scanned settings change the period."""
     f_rev = np.asarray(grid.batch(setup).setup.f_rev)
     varying = [dim for dim, size in zip(grid.dims, f_rev.shape, strict=False) if size > 1]
-    return (*varying, "turn"), turns / np.squeeze(f_rev)[..., None], {"units": "s"}
+    rates = np.squeeze(f_rev)[..., None]
+    seconds = _applied(
+        np.divide, "f8", is_lazy and bool(varying), turns[(None,) * len(varying)], rates
+    )
+    return (*varying, "turn"), seconds, {"units": "s"}
 
 
 def setup_of(data: Any, given: Setup | None = None) -> Setup | None:

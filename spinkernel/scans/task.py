@@ -1,5 +1,6 @@
 """What a measurement must tell the runner."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ class Task(ABC):
     variables: tuple[Variable, ...]
     turns: NDArray[Any] | None = None  # the last dimension of the `per_turn` variables
     uses_spin: bool = True
+    # So many samples share a SIMD block and take as long as one. 1 if a sample fills blocks itself.
+    samples_in_step: int = 8
 
     @property
     def options(self) -> dict[str, Any]:
@@ -44,8 +47,7 @@ class Task(ABC):
 
     @property
     def bytes_per_sample(self) -> int:
-        sizes = (np.dtype(v.dtype).itemsize * np.prod(self.shape_of(v)) for v in self.variables)
-        return int(sum(sizes))
+        return sum(np.dtype(v.dtype).itemsize * math.prod(self.shape_of(v)) for v in self.variables)
 
     def allocate(self, samples: int) -> Arrays:
         """Room for so many samples."""

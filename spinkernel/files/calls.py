@@ -1,0 +1,88 @@
+"""The functions that a study or a saved result may name, and checking a call of one."""
+
+import importlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..errors import InputError, one_of
+from ..model.setup import Setup
+from ..scans.grid import Scan
+
+# Public functions, and their modules. A file can call nothing else.
+MEASUREMENTS = {
+    "spin_orbit": "measure.orbit",
+    "track": "measure.tracking",
+    "resonance_strength": "measure.strength",
+    "initial_slope": "measure.slope",
+    "resonance_width": "measure.width",
+}
+
+
+class FitEntry(NamedTuple):
+    module: str
+    measurement: str  # whose result it fits
+
+
+FITS = {
+    "fit_map": FitEntry("fits.edm_map", "resonance_strength"),
+    "fit_slopes": FitEntry("fits.sinusoid", "initial_slope"),
+    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit"),
+}
+
+_NOT_OPTIONS = ("setup", "scan", "checkpoint", "client")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function with the options that a file gives it."""
+
+    function: Callable[..., Any]
+    options: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    @property
+    def can_scan(self) -> bool:
+        return "scan" in inspect.signature(self.function).parameters
+
+    def measure(self, setup: Setup, scan: Scan, checkpoint: Any, client: Any) -> Any:
+        """Call a measurement."""
+        if self.can_scan:
+            running = {"scan": scan, "checkpoint": checkpoint, "client": client}
+            return self.function(setup, **self.options, **running)
+        if checkpoint is not None or client is not None:
+            raise InputError(f"{self.name} is one short run: it takes no checkpoint and no cluster")
+        return self.function(setup, **self.options)
+
+
+def measurement_call(name: Any, options: Mapping[str, Any]) -> Call:
+    """The named measurement, if it takes these options."""
+    return _call(MEASUREMENTS[one_of("measurement", name, MEASUREMENTS)], name, options)
+
+
+def fit_call(name: Any, options: Mapping[str, Any], measurement: str) -> Call:
+    """The named fit, if it takes these options and the result of this measurement."""
+    module, fitted = FITS[one_of("fit", name, FITS)]
+    if fitted != measurement:
+        raise InputError(f"{name} fits a result of {fitted}, not of {measurement}")
+    return _call(module, name, options)
+
+
+def _call(module: str, name: str, options: Mapping[str, Any]) -> Call:
+    function = getattr(importlib.import_module(f"..{module}", __package__), name)
+    _, *rest = inspect.signature(function).parameters.values()
+    allowed = {
+        parameter.name: parameter for parameter in rest if parameter.name not in _NOT_OPTIONS
+    }
+    for option in options:
+        if not allowed:
+            raise InputError(f"{name} takes no options, so leave out {option!r}")
+        one_of(f"option of {name}", option, allowed)
+    for option, parameter in allowed.items():
+        if parameter.default is parameter.empty and option not in options:
+            raise InputError(f"{name} needs the option {option}")
+    return Call(function, options)

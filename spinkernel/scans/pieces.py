@@ -1,0 +1,97 @@
+"""Computing a scan, or a piece of one that is saved or sent as a whole."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.setup import Setup
+from .grid import Grid
+from .task import Advance, Arrays, Task
+
+_BATCH_SAMPLES = 2**14  # keeps NumPy's temporaries in the cache
+_BATCH_BYTES = 2**26
+
+# The cut depends on these alone, so that any machine can resume any checkpoint.
+_PIECES = 256
+_FEWEST_PIECES = 16
+_PIECE_BYTES = 2**24
+_BLOCK = 32  # samples: whole SIMD blocks on every processor
+_SMALLEST_BOX = 512  # samples: below it a box would leave too many lanes empty
+
+
+def computed(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arrays:
+    """The task's flat arrays for every sample of the grid."""
+    size = grid.size
+    arrays = task.allocate(size)
+    for chunk in grid.chunks(max(1, min(_BATCH_SAMPLES, _BATCH_BYTES // task.bytes_per_sample))):
+        part = _Part(advance, (chunk.stop - chunk.start) / size)
+        out = {name: values[chunk.start : chunk.stop] for name, values in arrays.items()}
+        task.fill(grid.batch(setup, chunk.box), out, part.advance)
+        part.advance(1.0)
+    return arrays
+
+
+def shaped_like(grid: Grid, arrays: Arrays) -> Arrays:
+    """Flat arrays with the grid's dimensions in place of their first."""
+    return {name: a.reshape((*grid.shape, *a.shape[1:])) for name, a in arrays.items()}
+
+
+@dataclass(slots=True)
+class _Part:
+    """Passes on a batch's shares, up to the whole of it."""
+
+    outer: Advance
+    weight: float
+    left: float = 1.0
+
+    def advance(self, share: float) -> None:
+        share = min(share, self.left)
+        self.left -= share
+        self.outer(share * self.weight)
+
+
+class Piece(NamedTuple):
+    """The samples from ``start`` to ``stop`` in flat order, which may form a ``box``."""
+
+    start: int
+    stop: int
+    box: tuple[slice, ...] | None
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def of(self, grid: Grid) -> Grid:
+        """These samples as a scan of their own."""
+        if not grid.values:
+            return grid
+        where = self.box or np.unravel_index(np.arange(self.start, self.stop), grid.shape)
+        values = {
+            name: values[where[0 if grid.is_list else axis]]
+            for axis, (name, values) in enumerate(grid.values.items())
+        }
+        return Grid(values, grid.units, is_list=grid.is_list or self.box is None)
+
+
+Deliver = Callable[[Piece, Arrays], None]
+
+
+def piece_samples(task: Task, grid: Grid) -> int:
+    """The most samples in a piece: few enough to resume and to share, in whole blocks."""
+    block = _BLOCK if task.samples_in_step > 1 else 1
+    while block > task.samples_in_step and grid.size < _FEWEST_PIECES * block:
+        block //= 2
+    fitting = _PIECE_BYTES // (block * task.bytes_per_sample)
+    blocks = max(1, min(math.ceil(grid.size / (_PIECES * block)), fitting))
+    most = min(blocks * block, max(1, _BATCH_BYTES // task.bytes_per_sample))
+    return most if most >= block else 1 << (most.bit_length() - 1)
+
+
+def cut(grid: Grid, most: int) -> list[Piece]:
+    """Cover the scan in order. Large pieces are boxes, in which samples share their rings."""
+    if most >= _SMALLEST_BOX:
+        return [Piece(*chunk) for chunk in grid.chunks(most)]
+    return [Piece(at, min(at + most, grid.size), None) for at in range(0, grid.size, most)]
