@@ -8,11 +8,15 @@ from .files.storage import save as save
 from .files.study import run_study as run_study
 from .files.survey import apply_survey as apply_survey
 from .files.tfs import read_tfs as read_tfs
+from .fits.coherence import fit_coherence_time as fit_coherence_time
 from .fits.edm_map import fit_map as fit_map
 from .fits.sinusoid import fit_slopes as fit_slopes
 from .fits.tune_map import fit_tune_map as fit_tune_map
 from .measure.around import axis_around_ring as axis_around_ring
 from .measure.budget import uncertainty_budget as uncertainty_budget
+from .measure.bunches import track_bunch as track_bunch
+from .measure.counts import strength_from_counts as strength_from_counts
+from .measure.fills import simulate_fill as simulate_fill
 from .measure.orbit import spin_orbit as spin_orbit
 from .measure.running import running_tune as running_tune
 from .measure.slope import initial_slope as initial_slope
@@ -20,6 +24,7 @@ from .measure.strength import resonance_strength as resonance_strength
 from .measure.tracking import track as track
 from .measure.width import resonance_width as resonance_width
 from .model.bmt import thomas_bmt as thomas_bmt
+from .model.bunch import Bunch as Bunch
 from .model.drivers import RFSolenoid as RFSolenoid
 from .model.drivers import WienFilter as WienFilter
 from .model.elements import Dipole as Dipole
@@ -30,6 +35,9 @@ from .model.elements import Quadrupole as Quadrupole
 from .model.elements import Solenoid as Solenoid
 from .model.elements import SpinRotation as SpinRotation
 from .model.elements import Steerer as Steerer
+from .model.instruments import PhaseLock as PhaseLock
+from .model.instruments import Polarimeter as Polarimeter
+from .model.instruments import TuneDrift as TuneDrift
 from .model.particle import Particle as Particle
 from .model.presets import cosy as cosy
 from .model.setup import Setup as Setup

@@ -1,6 +1,7 @@
 """The commands that track a setup: map, track, orbit, width and slope."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -8,6 +9,7 @@ import click
 from ..errors import InputError
 from .app import app
 from .options import (
+    Command,
     Numbers,
     Quantity,
     evenly,
@@ -15,10 +17,12 @@ from .options import (
     parse_scan,
     scan_option,
     setup_options,
+    with_options,
 )
 from .output import Output, output_options
 
 if TYPE_CHECKING:
+    from ..fits.edm_map import MapFit
     from ..model.setup import Setup
 
 _COUNT = Quantity("1")
@@ -27,16 +31,42 @@ _spin_option = click.option(
 )
 
 
+def map_options(points: int) -> Callable[[Command], Command]:
+    """Add ``--range`` and ``--points``, which ``map_scan`` reads."""
+    reach = "Half the width of the map, which is centred on --wf-angle and --chi1."
+    options = [
+        click.option(
+            "--range",
+            "reach",
+            type=Quantity("rad"),
+            default="0.1deg",
+            show_default=True,
+            help=reach,
+        ),
+        click.option("--points", type=_COUNT, default=points, show_default=True, help="Each way."),
+    ]
+    return lambda command: with_options(command, options)
+
+
+def map_scan(setup: "Setup", reach: float, points: float) -> dict[str, Any]:
+    """A square grid of filter and solenoid angles."""
+    if not reach > 0:
+        raise InputError(f"--range must be above 0, not {reach}")
+    offsets = evenly(-reach, reach, points, "--points", least=3)
+    return {name: setup[name] + offsets for name in ("wf_angle", "chi1")}
+
+
+def report_map(fit: "MapFit", setup: "Setup", output: Output, *heading: str, **more: Any) -> None:
+    """Print a map's fit with the EDM that was put in, and draw it."""
+    lines = str(fit).splitlines()
+    below_edm = 1 + next(i for i, line in enumerate(lines) if line.split()[0] == "edm")
+    lines.insert(below_edm, f"  {'edm put in':<16}{setup.edm:.8g} e·cm")
+    output.say("\n".join([*heading, *lines]), fit.to_dict() | {"edm_input": setup.edm} | more)
+    output.draw(fit)
+
+
 @app.command("map")
-@click.option(
-    "--range",
-    "reach",
-    type=Quantity("rad"),
-    default="0.1deg",
-    show_default=True,
-    help="Half the width of the map, which is centred on --wf-angle and --chi1.",
-)
-@click.option("--points", type=_COUNT, default=15, show_default=True, help="Along each side.")
+@map_options(points=15)
 @click.option(
     "--method",
     type=click.Choice(["frequency", "slope", "exact", "averaged"]),
@@ -69,18 +99,10 @@ def map_command(
     from ..fits.edm_map import fit_map
     from ..measure.strength import resonance_strength
 
-    if not reach > 0:
-        raise InputError(f"--range must be above 0, not {reach}")
-    offsets = evenly(-reach, reach, points, "--points", least=3)
-    scan = {name: setup[name] + offsets for name in ("wf_angle", "chi1")}
+    scan = map_scan(setup, reach, points)
     strengths = resonance_strength(setup, method=method, scan=scan, **running)
     output.save(strengths)
-    fit = fit_map(strengths, form=form, weighted=weighted)
-    lines = str(fit).splitlines()
-    below_edm = 1 + next(i for i, line in enumerate(lines) if line.split()[0] == "edm")
-    lines.insert(below_edm, f"  {'edm put in':<16}{setup.edm:.8g} e·cm")
-    output.say("\n".join(lines), fit.to_dict() | {"edm_input": setup.edm})
-    output.draw(fit)
+    report_map(fit_map(strengths, form=form, weighted=weighted), setup, output)
 
 
 @app.command("track")

@@ -263,15 +263,19 @@ def track_by_doubling(
     harmonics: int,
     targets: Integers,
     outputs: tuple[Floats, Floats, Floats],
+    planned: tuple[int, int],
+    threaded: bool = True,
 ) -> Floats:
     """Write the projections of sample i at the increasing ``turns`` to row ``targets[i]``.
 
-    Returns each sample's estimated error from cutting the series off at ``harmonics``.
+    ``planned`` is ``plan(turns)``. Returns each sample's estimated error from cutting the series
+    off at ``harmonics``.
     """
     errors = np.empty((1, table.shape[1]))
     floquet_block(
         blocks_of(table.shape[1], NARROW),
-        *(table, _fourier_basis(harmonics), turns, *plan(turns), errors, targets, *outputs),
+        *(table, _fourier_basis(harmonics), turns, *planned, errors, targets, *outputs),
+        threaded=threaded,
     )
     return errors[0]
 

@@ -3,6 +3,9 @@
 Everything is in the *axis frame*: y is the stable axis at the driver, and the driver's own axis
 is ``(SIN_TILT, COS_TILT, 0)``. Turn n is a rotation by ``TUNE`` turns about y, then one by
 ``KICK · cos 2π(PHASE + (TUNE + DETUNING) n + SWEEP n²/2)`` radians about the driver's axis.
+
+Synchrotron motion adds ``RF_SWING · s(n)`` turns to the RF phase, and ``SPIN_SWING · s(n)`` to
+the accumulated precession, where ``s(n) = cos 2π(SYNC_PHASE + SYNC_TUNE n)``.
 """
 
 import numpy as np
@@ -16,8 +19,9 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 TUNE, DETUNING, PHASE, KICK, SIN_TILT, COS_TILT, SWEEP = range(7)
-SPIN = 7  # three rows: the spin at turn 0
-READOUT = 10  # three rows for each output: the direction that the spin is projected on
+SYNC_TUNE, SYNC_PHASE, RF_SWING, SPIN_SWING = range(7, 11)
+SPIN = 11  # three rows: the spin at turn 0
+READOUT = 14  # three rows for each output: the direction that the spin is projected on
 MAX_ROWS = READOUT + 9
 
 # Points are written out in runs, so that each sample's row is filled whole cache lines at a time.

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
+from .general import general_turns
 from .jit import Kernel, inlined, subroutine
-from .maths import TAU, cos_sin, fraction_of, turned
+from .maths import cos_sin, turned
 from .simd import (
     WIDE,
     Rows,
-    Vector,
     allocate,
     fma,
     lane,
@@ -33,7 +33,6 @@ from .table import (
     RUN_ROWS,
     SIN_TILT,
     SPIN,
-    SWEEP,
     TUNE,
     Floats,
     Integers,
@@ -140,26 +139,6 @@ def _fast_turns(rows: Rows, count: int, degree: int) -> None:
         _polynomial_turns(rows, count, degree)
 
 
-@inlined
-def _swept_phase(rate: Vector, turn: float) -> Vector:
-    """``rate · turn²/2`` modulo 1, from the exact product."""
-    rounded = 0.5 * rate * turn
-    return fraction_of(turn, rounded) + turn * fma(0.5 * rate, turn, -rounded)
-
-
-@subroutine
-def _general_turns(rows: Rows, after: int, until: int) -> None:
-    """Any kick and a swept frequency, at the price of two sines and cosines a turn."""
-    x, y, z = rows[SPIN], rows[SPIN + 1], rows[SPIN + 2]
-    for turn in range(after + 1, until + 1):
-        rf, _ = cos_sin(rf_phase_at(rows, float(turn)) + _swept_phase(rows[SWEEP], float(turn)))
-        cosine, sine = cos_sin(rows[KICK] * (1 / TAU) * rf)
-        cosine, sine = turned(cosine, sine, rows[_SERIES], rows[_SERIES + 1])
-        y, z = turned(y, z, rows[_COS_B], rows[_SIN_B])
-        z, x = turned(z, x, cosine, sine)
-    rows[SPIN], rows[SPIN + 1], rows[SPIN + 2] = x, y, z
-
-
 @Kernel
 def track_block(
     block: int,
@@ -179,15 +158,17 @@ def track_block(
     outputs = (table.shape[0] - READOUT) // 3
     rows = allocate(_RUN + RUN_ROWS, WIDE)
     gather(rows, table, first, WIDE)
-    _enter_kick_frame(rows, outputs)
-    degree = _expand_kick(rows)
+    degree = 0
+    if not general:
+        _enter_kick_frame(rows, outputs)
+        degree = _expand_kick(rows)
     if turn > 0:
         gather(rows + SPIN, state, first, WIDE)
     slots = 0
     while point < turns.size and turn < stop:
         until = min(turns[point], stop, turn - turn % RESEED + RESEED)
         if general:
-            _general_turns(rows, turn, until)
+            general_turns(rows, turn, until)
         else:
             if turn % RESEED == 0:
                 _seed_rf(rows, turn)
@@ -219,7 +200,8 @@ def track_stretch(
 
     The projections of sample i at the increasing ``turns`` go to row ``targets[i]`` of the
     outputs. ``state``, of shape (3, samples), carries the spins from one stretch to the next.
-    ``general`` is needed for a sweep or a kick above ``MAX_POLYNOMIAL_KICK``.
+    ``general`` is needed for a sweep, synchrotron motion or a kick above
+    ``MAX_POLYNOMIAL_KICK``.
     """
     point = int(np.searchsorted(turns, stretch.start, side="right")) if stretch.start else 0
     track_block(

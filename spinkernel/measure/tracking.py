@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import AccuracyError, one_of
+from ..errors import one_of
 from ..kernels.table import Floats
 from ..model.drive import drive_of
 from ..model.numbers import Triple
 from ..model.ring import part_of_turn, rotate
 from ..model.setup import Setup, beam
-from ..scans.engines import METHODS, driven_angle, project
+from ..scans.engines import METHODS, project, require_precision
 from ..scans.grid import Batch, Scan
 from ..scans.results import BY_FLOQUET
 from ..scans.runner import Checkpoint, Client, run
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 SPIN = ("spin_x", "spin_y", "spin_z")
 
-_MOST_DRIVEN_ANGLE = 1e11  # rad, where its rounding reaches 1e-5
 _FRACTIONAL_BYTES = 2**25  # of rotation vectors at a time
 
 
@@ -51,7 +50,7 @@ class _Track(Task):
         drive, spin = drive_of(batch.setup), initial_spin(batch, self.spin)
         table = drive.table(batch.shape, drive.into_frame(spin), drive.laboratory_axes())
         whole = self.turns.astype(np.int64)
-        _require_precision(table, int(whole.max()))
+        require_precision(table, int(whole.max()))
         outputs = [out[name] for name in SPIN]
         if (np.diff(whole) > 0).all():
             projected = project(table, whole, outputs, self.method, advance)
@@ -66,16 +65,6 @@ class _Track(Task):
             output[:, whole == 0] = batch.flat(component)[:, None]
         if self.turns.dtype.kind == "f":
             _finish_turns(batch, outputs, self.turns - whole)
-
-
-def _require_precision(table: Floats, last: int) -> None:
-    angle = driven_angle(table, last).max()
-    if angle > _MOST_DRIVEN_ANGLE:
-        raise AccuracyError(
-            f"in {last} turns the kicks and the detuning add up to {angle:.2g} rad, and beyond "
-            f"{_MOST_DRIVEN_ANGLE:.0e} rad rounding spoils the spin: lower turns, amplification "
-            "or detuning"
-        )
 
 
 def _finish_turns(batch: Batch, outputs: list[Floats], fractions: Floats) -> None:

@@ -14,6 +14,7 @@ from .ring import Orbit, cross, dot
 from .setup import Setup, beam, driver, orbit
 
 ALONG_AXIS: Triple = (0.0, 1.0, 0.0)
+OWN_AXES: list[Triple] = [(1.0, 0.0, 0.0), ALONG_AXIS, (0.0, 0.0, 1.0)]
 
 
 class Drive(NamedTuple):
@@ -44,6 +45,7 @@ class Drive(NamedTuple):
         table = np.empty((row.READOUT + 3 * len(readouts), *shape))
         table[row.TUNE], table[row.DETUNING] = self.orbit.rotation, self.detuning
         table[row.PHASE], table[row.KICK], table[row.SWEEP] = self.phase, self.kick, self.sweep
+        table[row.SYNC_TUNE : row.SPIN] = 0.0
         table[row.SIN_TILT], table[row.COS_TILT] = self.sin_tilt, self.cos_tilt
         for index, value in enumerate(value for vector in (spin, *readouts) for value in vector):
             table[row.SPIN + index] = value

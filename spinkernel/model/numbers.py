@@ -9,11 +9,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, one_of
 from ..kernels.table import Floats
 
 Value = Any  # a float, or an array with one entry a sample
@@ -92,6 +92,13 @@ def checked_count(name: str, value: Any, least: int) -> int:
     return int(checked_number(name, value, rule))
 
 
+def checked_seed(value: Any) -> int:
+    """A seed for NumPy's generator, with all its digits."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= 0:
+        return int(value)
+    return checked_count("seed", value, 0)
+
+
 def checked_flag(name: str, value: Any) -> bool:
     """``value`` if it is True or False, which a string such as "no" is not."""
     if not isinstance(value, bool | np.bool_):
@@ -106,6 +113,16 @@ def check_settings(record: Any, prefix: str = "") -> None:
         if value is not None or field.default is not None:
             number = checked_number(prefix + name, value, rule)
             object.__setattr__(record, name, int(number) if rule is WHOLE else number)
+
+
+def as_record(name: str, kind: type[Record], given: Any) -> Record:
+    """``given`` if it is of this kind, or one made from a mapping, as a file holds it."""
+    if isinstance(given, Mapping):
+        known = [field.name for field in dataclasses.fields(cast(Any, kind))]
+        return kind(**{one_of(f"key of {name}", key, known): v for key, v in given.items()})
+    if not isinstance(given, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {_shortened(given)}")
+    return given
 
 
 def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from ..errors import AccuracyError
 from ..kernels import floquet
 from ..kernels import turns as stepwise
+from ..kernels.general import OPERATIONS_PER_TURN
 from ..kernels.jit import threads_are_safe
 from ..kernels.simd import NARROW, WIDE
-from ..kernels.table import DETUNING, KICK, SWEEP, TUNE, Floats, Integers
+from ..kernels.table import DETUNING, KICK, RF_SWING, SPIN_SWING, SWEEP, TUNE, Floats, Integers
 from ..model.numbers import EPSILON
 from .task import Advance
 
@@ -22,8 +23,9 @@ Mask = NDArray[np.bool_]
 _HARMONICS = (6, 10, 16, 32, 64)
 _KICK_REACH = (1e-4, 2e-2, 0.3)  # where each of the first series usually stops sufficing
 _TOLERANCE = 1e-11
+_MOST_DRIVEN_ANGLE = 1e11  # rad, where its rounding reaches 1e-5
+_MOST_STEPPED_AT_ONCE = 2**15
 _OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow core
-_GENERAL_TURN_OPERATIONS = 110
 
 
 class Projected(NamedTuple):
@@ -39,22 +41,25 @@ def _columns(table: Floats, samples: Integers) -> Floats:
     return table if samples.size == table.shape[1] else table.take(samples, axis=1)
 
 
+def _is_modulated(table: Floats) -> Mask:
+    return (table[SWEEP] != 0) | (table[RF_SWING] != 0) | (table[SPIN_SWING] != 0)
+
+
 def _needs_general_turns(table: Floats) -> Mask:
-    return (table[SWEEP] != 0) | (np.abs(table[KICK]) > stepwise.MAX_POLYNOMIAL_KICK)
+    return _is_modulated(table) | (np.abs(table[KICK]) > stepwise.MAX_POLYNOMIAL_KICK)
 
 
 def _turn_operations(table: Floats) -> Integers:
     polynomial = stepwise.operations_per_turn(table[KICK])
-    return np.where(_needs_general_turns(table), _GENERAL_TURN_OPERATIONS, polynomial)
+    return np.where(_needs_general_turns(table), OPERATIONS_PER_TURN, polynomial)
 
 
 def _level_operations(harmonics: int) -> int:
     return 16 * harmonics**2 + 120 * harmonics
 
 
-def _floquet_operations(turns: Integers) -> list[float]:
+def _floquet_operations(turns: Integers, levels: int, stride: int) -> list[float]:
     """The cost of a sample for each length of series, in operations of the turn-by-turn kernel."""
-    levels, stride = floquet.plan(turns)
     gaps = np.diff(turns, prepend=0)
     steps = np.where(gaps >= stride, 1 + np.bitwise_count(gaps - stride), np.bitwise_count(gaps))
     doublings = levels + stride.bit_count() / 2
@@ -74,9 +79,20 @@ def _calls(samples: Integers, operations: float, width: int) -> list[Integers]:
     return [samples[first : first + size] for first in range(0, samples.size, size)]
 
 
-def driven_angle(table: Floats, turn: float) -> Floats:
+def _driven_angle(table: Floats, turn: float) -> Floats:
     """How far, at most, the spin has turned in the RF's frame: rounding grows with this."""
     return turn * (np.abs(table[KICK]) + math.tau * np.abs(table[DETUNING]))
+
+
+def require_precision(table: Floats, last: int) -> None:
+    """Refuse a run in which rounding would spoil the spin."""
+    angle = _driven_angle(table, last).max()
+    if angle > _MOST_DRIVEN_ANGLE:
+        raise AccuracyError(
+            f"in {last} turns the kicks and the detuning add up to {angle:.2g} rad, and beyond "
+            f"{_MOST_DRIVEN_ANGLE:.0e} rad rounding spoils the spin: lower turns, amplification "
+            "or detuning"
+        )
 
 
 def project(
@@ -96,18 +112,23 @@ def project(
     padded = (outputs[0], outputs[1 % len(outputs)], outputs[-1])
     by_floquet, error = np.zeros(count, dtype=np.bool_), np.zeros(count)
     if method != "turns":
-        if method == "floquet" and table[SWEEP].any():
-            raise AccuracyError("method='floquet' needs a fixed frequency, but sweep_rate is not 0")
+        if method == "floquet" and _is_modulated(table).any():
+            raise AccuracyError(
+                "method='floquet' needs a fixed frequency: no sweep_rate, no synchrotron motion"
+            )
         budget = last * _turn_operations(table).astype(np.float64)
         if method == "floquet" or last > patience:
             budget[:] = math.inf
-        tolerance = np.minimum(_TOLERANCE + 4 * EPSILON * driven_angle(table, last), 1e-4)
-        first_rung = np.where(table[SWEEP] == 0, _first_rung(table), len(_HARMONICS))
-        for rung, operations in enumerate(_floquet_operations(turns)):
+        tolerance = np.minimum(_TOLERANCE + 4 * EPSILON * _driven_angle(table, last), 1e-4)
+        first_rung = np.where(_is_modulated(table), len(_HARMONICS), _first_rung(table))
+        planned = floquet.plan(turns)
+        for rung, operations in enumerate(_floquet_operations(turns, *planned)):
             waiting = np.flatnonzero(~by_floquet & (first_rung <= rung) & (operations < budget))
             for samples in _calls(waiting, operations, NARROW):
                 columns = _columns(table, samples)
-                found = floquet.track_by_doubling(columns, turns, _HARMONICS[rung], samples, padded)
+                found = floquet.track_by_doubling(
+                    columns, turns, _HARMONICS[rung], samples, padded, planned
+                )
                 error[samples], by_floquet[samples] = found, found <= tolerance[samples]
                 advance(np.count_nonzero(by_floquet[samples]) / count)
     if by_floquet.all():
@@ -158,6 +179,35 @@ def _floquet_refusal(table: Floats, failed: Mask, error: Floats, last: int) -> A
         f"depends too sharply on the RF phase (estimated error {error[first]:.1e}). This happens "
         "near tunes of 0, 1/2 and 1/3, and with very strong kicks; use method='auto' or 'turns'"
     )
+
+
+class Stepper:
+    """Advances the spins of a table by the same number of turns again and again, with little ado.
+
+    The caller may change the table in between, except for the kick.
+    """
+
+    def __init__(self, table: Floats, turns: int) -> None:
+        self._table, self._turns = table, np.array([turns])
+        self._plan = floquet.plan(self._turns)
+        self._samples = np.arange(table.shape[1])
+        self._rungs = _first_rung(table)
+        self._tolerance = _TOLERANCE + 4 * EPSILON * turns * np.abs(table[KICK])
+        self._is_uniform = not self._rungs.any() and table.shape[1] <= _MOST_STEPPED_AT_ONCE
+        self.spins = np.empty((3, table.shape[1], 1))
+        self._outputs = (self.spins[0], self.spins[1], self.spins[2])
+
+    def __call__(self) -> None:
+        """Write the spins after one more stretch to ``spins``."""
+        if self._is_uniform:
+            errors = floquet.track_by_doubling(
+                *(self._table, self._turns, _HARMONICS[0], self._samples, self._outputs),
+                planned=self._plan,
+                threaded=self._samples.size > 32 * NARROW,
+            )
+            if (errors <= self._tolerance).all():
+                return
+        project(self._table, self._turns, list(self._outputs), "auto", lambda share: None)
 
 
 def rotation_tunes(table: Floats, advance: Advance) -> tuple[Floats, Floats]:

@@ -36,6 +36,7 @@ class Batch(NamedTuple):
     setup: Setup
     shape: tuple[int, ...]
     spin_azimuth: Floats | None
+    first: int  # its first sample's place in the whole scan
 
     def flat(self, value: Value) -> Any:
         """One entry a sample."""
@@ -89,7 +90,9 @@ class Grid:
             arrays = list(np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True))
         settings = dict(zip(self.values, arrays, strict=True))
         azimuth = settings.pop(SPIN_AZIMUTH, None)
-        return Batch(batched(setup, settings), tuple(s.stop - s.start for s in box), azimuth)
+        first = sum(part.start * math.prod(self.shape[i + 1 :]) for i, part in enumerate(box))
+        shape = tuple(part.stop - part.start for part in box)
+        return Batch(batched(setup, settings), shape, azimuth, first)
 
 
 def grid_of(setup: Setup, scan: Scan) -> Grid:

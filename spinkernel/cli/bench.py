@@ -1,0 +1,55 @@
+"""``spinkernel bench``: the engines' speed on this machine."""
+
+import json
+
+import click
+
+from .app import app
+
+_FILL = 750_000_000
+
+
+@app.command("bench")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+def bench_command(as_json: bool) -> None:
+    """Measure the speed of both engines on this machine."""
+    import numba
+    import numpy as np
+
+    from ..kernels.turns import operations_per_turn
+    from ..kernels.yardsticks import only_fmas
+    from ..measure.speed import SpeedJob, best_time, using_threads
+
+    threads = numba.get_num_threads()
+    short, long = SpeedJob(1024, 2_000), SpeedJob(1024, 200_000)
+    fills = SpeedJob(4096, _FILL, amplification=1)
+    deviation = float(np.abs(short.plain() - short.as_spins(short.tracked())).max())
+    if not deviation < 1e-10:
+        raise click.ClickException(f"the kernel and the plain loop differ by {deviation:.1e}")
+    with using_threads(1):
+        plain = short.work / best_time(short.plain, 3)
+        one = long.work / best_time(long.tracked, 3)
+    peak = only_fmas(10**7) / best_time(lambda: only_fmas(10**7), 3)
+    every = long.work / best_time(long.tracked, 3)
+    fill = best_time(lambda: fills.tracked("floquet"), 3) / 4096
+    share = one * int(operations_per_turn(long.kicks)[0]) / peak
+    numbers = {
+        "threads": threads,
+        "deviation": deviation,
+        "plain_loop_turns_per_second": plain,
+        "one_thread_turns_per_second": one,
+        "all_threads_turns_per_second": every,
+        "share_of_fma_peak": share,
+        "seconds_per_fill": fill,
+    }
+    text = (
+        f"Plain numba loop, 1 thread  {plain / 1e6:8.0f} million turns/s\n"
+        f"Turn by turn, 1 thread      {one / 1e6:8.0f} million turns/s: {one / plain:.0f} times "
+        f"the plain loop, {share:.0%} of FMA peak\n"
+        f"Turn by turn, all {threads:<3}       {every / 1e6:8.0f} million turns/s: "
+        f"{every / one:.2f} times 1 thread\n"
+        f"Floquet, all threads        {fill * 1e6:8.2f} µs a fill of 750 million turns and 101 "
+        f"points: {_FILL / every / fill:,.0f} times turn by turn\n"
+        f"The kernel and the plain loop agree to {deviation:.0e}."
+    )
+    click.echo(json.dumps(numbers) if as_json else text)

@@ -1,0 +1,81 @@
+"""``spinkernel experiment``: a simulated campaign, analysed blind."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .app import app
+from .measurements import map_options, map_scan, report_map
+from .options import Quantity, large_scan_options, setup_options, with_options
+from .output import Output, output_options
+
+if TYPE_CHECKING:
+    from ..model.setup import Setup
+
+_NUMBERS = {
+    "--duration": ("s", "1000", "Of one fill."),
+    "--polarisation": ("1", "0.75", "In the plane, at the start of a fill."),
+    "--rate": ("1", "1e4", "Polarimeter events a second."),
+    "--analysing-power": ("1", "0.4", "Asymmetry over polarisation."),
+    "--tune-walk": ("1", "5e-10", "Random walk of the spin tune in one second."),
+}
+
+
+def _number_options(command: Any) -> Any:
+    options = (
+        click.option(flag, type=Quantity(unit), default=default, show_default=True, help=text)
+        for flag, (unit, default, text) in _NUMBERS.items()
+    )
+    return with_options(command, options)
+
+
+@app.command("experiment")
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of noise.")
+@click.option("--feedback/--no-feedback", default=True, help="Lock the filter to the precession.")
+@map_options(points=7)
+@_number_options
+@output_options
+@setup_options(without=["sweep_rate"], edm="1e-18")
+@large_scan_options
+def experiment_command(
+    setup: "Setup",
+    output: Output,
+    feedback: bool,
+    reach: float,
+    points: float,
+    polarisation: float,
+    rate: float,
+    analysing_power: float,
+    tune_walk: float,
+    **options: Any,
+) -> None:
+    """Simulate fills over a map at the real field, and find the EDM from their counts."""
+    from ..fits.edm_map import fit_map
+    from ..measure.counts import strength_from_counts
+    from ..measure.fills import COUNTS, simulate_fill
+    from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
+    from ..scans.results import setup_of
+
+    phases = [setup["rf_phase"], setup["rf_phase"] + math.pi / 2]
+    fills = simulate_fill(
+        setup,
+        polarimeter=Polarimeter(rate=rate, analysing_power=analysing_power),
+        drift=TuneDrift(walk=tune_walk),
+        feedback=PhaseLock() if feedback else None,
+        spin=(0, 0, polarisation),
+        scan=map_scan(setup, reach, points) | {"rf_phase": phases},
+        **options,
+    )
+    # The analysis, and the file, get the counts and a ring with no EDM.
+    simulated = setup_of(fills)
+    assert simulated is not None
+    blind = fills[list(COUNTS)].assign_attrs(setup=simulated.replace(edm=0).to_json())
+    strengths = strength_from_counts(blind)
+    output.save(strengths)
+    # Near the vertical the phase means little, and no feedback can hold it.
+    in_plane = fills["in_plane"].values > abs(polarisation) / 2
+    spread = math.sqrt((fills["true_phase"].values[in_plane] ** 2).sum() / max(in_plane.sum(), 1))
+    count = fills["left"].size // fills.sizes["turn"]
+    heading = f"{count} simulated fills; the in-plane phase strays by {spread:.2g} rad rms"
+    report_map(fit_map(strengths), setup, output, heading, fills=count, phase_spread=spread)

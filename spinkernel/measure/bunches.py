@@ -1,0 +1,144 @@
+"""The mean polarisation of a bunch."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, one_of
+from ..kernels.table import SYNC_PHASE, SYNC_TUNE, Floats
+from ..model.bunch import (
+    Bunch,
+    Coupling,
+    Particles,
+    average_synchrotron_motion,
+    coupling_of,
+    drawn,
+    particle_table,
+    precessed,
+)
+from ..model.drive import OWN_AXES, drive_of
+from ..model.numbers import as_record
+from ..model.setup import Setup
+from ..scans.engines import METHODS, project, require_precision
+from ..scans.grid import Batch, Scan
+from ..scans.memory import require_memory
+from ..scans.runner import Checkpoint, Client, run
+from ..scans.task import Advance, Arrays, Task, Variable
+from .arguments import checked_spin, initial_spin, turn_numbers
+from .tracking import SPIN
+
+if TYPE_CHECKING:
+    import xarray
+
+_GROUP_VALUES = 2**20  # particles times points that are held at once
+
+
+class _TrackBunch(Task):
+    function = "track_bunch"
+    variables = tuple(
+        Variable(name + ending, per_turn=True)
+        for name in (*SPIN, "in_plane")
+        for ending in ("", "_err")
+    )
+    turns: Any
+
+    def __init__(
+        self, bunch: Bunch, turns: ArrayLike, points: int | None, spin: ArrayLike, method: str
+    ) -> None:
+        self.bunch, self.spin = as_record("bunch", Bunch, bunch), checked_spin(spin)
+        self.method = one_of("method", method, (*METHODS, "averaged"))
+        numbers = turn_numbers(turns, points)
+        if np.ndim(turns) == 0:
+            numbers = np.unique(np.rint(numbers).astype(np.int64))
+        if numbers.dtype.kind == "f" or (np.diff(numbers) <= 0).any():
+            raise InputError("a bunch is reported at whole turns, in increasing order")
+        self.turns = numbers
+        require_memory(100 * self.bunch.particles, f"{self.bunch.particles} particles", "use fewer")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        turns = self.turns.tolist()
+        return {"bunch": vars(self.bunch), "turns": turns, "spin": self.spin, "method": self.method}
+
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        drive, particles = drive_of(batch.setup), drawn(self.bunch)
+        spin = drive.into_frame(initial_spin(batch, self.spin))
+        table = drive.table(batch.shape, spin, OWN_AXES)
+        require_precision(table, self.turns[-1])
+        couplings = np.array([batch.flat(value) for value in coupling_of(batch.setup, self.bunch)])
+        frames = np.array([[batch.flat(part) for part in axis] for axis in drive.frame])
+        for sample in range(table.shape[1]):
+            mean, covariance = self._moments(
+                table[:, sample],
+                Coupling(*couplings[:, sample]),
+                particles,
+                lambda share: advance(share / table.shape[1]),
+            )
+            in_plane = np.hypot(mean[0], mean[2])
+            radial = mean * np.array([[1], [0], [1]]) / np.maximum(in_plane, 1e-300)
+            directions = [*(frames[:, i, sample, None] for i in range(3)), radial]
+            for name, along in zip((*SPIN, "in_plane"), directions, strict=True):
+                out[name][sample] = (along * mean).sum(axis=0)
+                variance = (along[:, None] * covariance * along).sum(axis=(0, 1))
+                out[f"{name}_err"][sample] = np.sqrt(np.maximum(variance, 0))
+
+    def _moments(
+        self, column: Floats, coupling: Coupling, particles: Particles, advance: Advance
+    ) -> tuple[Floats, Floats]:
+        """The mean spin in the axis frame, (3, turns), and its covariance, (3, 3, turns)."""
+        count, points = self.bunch.particles, self.turns.size
+        size = 32 * max(1, _GROUP_VALUES // (32 * points))
+        total, products = np.zeros((3, points)), np.zeros((3, 3, points))
+        for first in range(0, count, size):
+            group = Particles(*(values[first : first + size] for values in particles))
+            weight = group.tune.size / count
+            spins = self._spins(particle_table(column, coupling, group), advance, weight)
+            if not first:
+                reference = spins[:, 0].copy()  # sums about it keep a tiny spread
+            spins -= reference[:, None]
+            total += spins.sum(axis=1)
+            products += np.einsum("ipt,jpt->ijt", spins, spins)
+        offset = total / count
+        scatter = products - count * offset[:, None] * offset
+        return reference + offset, scatter / (count * (count - 1))
+
+    def _spins(self, table: Floats, advance: Advance, weight: float) -> Floats:
+        spins = np.empty((3, table.shape[1], self.turns.size))
+        is_averaged = self.method == "averaged"
+        swing = average_synchrotron_motion(table) if is_averaged else None
+        method = "auto" if is_averaged else self.method
+        project(table, self.turns, list(spins), method, lambda share: advance(share * weight))
+        if swing is not None and swing.any():
+            phase = table[SYNC_PHASE, :, None] + table[SYNC_TUNE, :, None] * self.turns
+            angle = math.tau * swing[:, None] * np.cos(math.tau * phase)
+            spins[0], spins[2] = precessed(spins[0], spins[2], angle)
+        return spins
+
+
+def track_bunch(
+    setup: Setup,
+    bunch: Bunch,
+    turns: ArrayLike,
+    *,
+    points: int | None = None,
+    spin: ArrayLike = (0, 0, 1),
+    method: str = "auto",
+    scan: Scan = None,
+    checkpoint: Checkpoint = None,
+    client: Client = None,
+) -> "xarray.Dataset":
+    """The bunch's mean ``spin_x``, ``spin_y``, ``spin_z`` and ``in_plane``, each with its ``_err``.
+
+    ``in_plane`` is the size of the mean's part across the stable axis, and the errors are those of
+    sampling. The arguments are as in ``track``, with points at whole turns. Synchrotron motion
+    goes turn by turn, unless ``method="averaged"`` replaces it by its mean effect, which makes a
+    whole fill instant.
+
+    >>> from spinkernel import cosy
+    >>> bunch = Bunch(particles=4000, tune_spread=2e-10)
+    >>> track_bunch(cosy(), bunch, 750_000_000, points=3).in_plane.values.round(1)
+    array([1. , 0.9, 0.6])
+    """
+    return run(_TrackBunch(bunch, turns, points, spin, method), setup, scan, checkpoint, client)

@@ -1,0 +1,234 @@
+"""A simulated fill: a chain of stretches with constant settings, watched by a polarimeter."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..kernels import polarimetry as at
+from ..kernels.table import DETUNING, PHASE, SPIN, TUNE, Floats
+from ..model.bunch import (
+    Bunch,
+    Coupling,
+    average_synchrotron_motion,
+    coupling_of,
+    drawn,
+    particle_table,
+)
+from ..model.drive import OWN_AXES, Drive, drive_of
+from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
+from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
+from ..model.setup import Setup, beam, checked_setup, driver
+from ..scans.engines import Stepper, require_precision
+from ..scans.grid import Batch, Scan
+from ..scans.memory import require_memory
+from ..scans.runner import Checkpoint, Client, run
+from ..scans.task import Advance, Arrays, Task, Variable
+from .arguments import checked_spin, initial_spin, turn_numbers
+
+if TYPE_CHECKING:
+    import xarray
+
+Controller = Callable[[Reading], Any]
+
+COUNTS = ("left", "right", *(f"{side}_{i}" for side in ("up", "down") for i in range(4)))
+_SEEN = (*COUNTS, "phase", "phase_err", "spin_y", "in_plane", "true_phase")
+_UNITS = dict.fromkeys(("phase", "phase_err", "true_phase", "phase_correction"), "rad")
+_SIMULATED = "These are simulated data."
+
+
+class _Fill(Task):
+    function = "simulate_fill"
+    variables = (
+        *(Variable(name, dtype=np.int64, per_turn=True) for name in COUNTS),
+        *(
+            Variable(name, _UNITS.get(name, "1"), per_turn=True)
+            for name in (*_SEEN[at.COUNTS :], "tune_offset", "phase_correction")
+        ),
+        Variable("frequency_correction", "Hz", per_turn=True),
+    )
+    turns: Any
+
+    def __init__(self, f_rev: float, duration: float, **given: Any) -> None:
+        self.duration = checked_number("duration", duration, POSITIVE)
+        self.polarimeter = as_record("polarimeter", Polarimeter, given["polarimeter"])
+        self.drift = as_record("drift", TuneDrift, given["drift"])
+        self.bunch = None if given["bunch"] is None else as_record("bunch", Bunch, given["bunch"])
+        self.feedback = _checked_feedback(given["feedback"])
+        self.spin, self.seed = checked_spin(given["spin"]), checked_seed(given["seed"])
+        if math.hypot(*self.spin) > 1 + 1e-12:
+            raise InputError(f"spin is the polarisation, at most 1 long, not {self.spin}")
+        if self.feedback is not None and not math.hypot(self.spin[0], self.spin[2]):
+            raise InputError("a vertical spin has no phase to lock: give feedback=None")
+        interval = self.polarimeter.interval
+        self.stretch, count = 2 * round(interval * f_rev / 2), round(self.duration / interval)
+        if self.stretch < 100 or count < 1 or interval * self.polarimeter.rate > 1e15:
+            raise InputError(
+                f"the polarimeter's interval of {interval} s must hold 100 turns or more and at "
+                f"most 1e15 events, and be no longer than the duration of {self.duration} s"
+            )
+        self.turns = turn_numbers(count * self.stretch, count + 1)[1:] - self.stretch // 2
+
+    @property
+    def options(self) -> dict[str, Any]:
+        is_own = self.feedback is not None and not isinstance(self.feedback, PhaseLock)
+        return {
+            "duration": self.duration,
+            "polarimeter": vars(self.polarimeter),
+            "drift": vars(self.drift),
+            "feedback": "the user's own" if is_own else self.feedback and vars(self.feedback),
+            "bunch": self.bunch and vars(self.bunch),
+            "spin": self.spin,
+            "seed": self.seed,
+        }
+
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        drive, steps = drive_of(batch.setup), self.turns.size
+        if np.any(drive.sweep):
+            raise InputError("a fill has a fixed RF frequency but for feedback: set sweep_rate=0")
+        table, fills = self._start(batch, drive)
+        table, particles = self._particles(batch, table)
+        require_precision(table, steps * self.stretch)
+        f_rev, count = batch.flat(drive.f_rev), fills.shape[1]
+        seconds = self.stretch / f_rev
+        noise = np.empty((steps, count, at.COUNTS + 1))
+        for index in range(count):
+            stream = np.random.default_rng([self.seed, batch.first + index])
+            noise[:, index] = stream.standard_normal((steps, at.COUNTS + 1))
+        drift = drifted(self.drift, seconds, noise[:, :, -1])
+        seen, changes = np.empty((steps, count, at.SEEN)), np.zeros((steps, 2, count))
+        per_change = fills[at.SENSE] / np.array([f_rev, np.full(count, math.tau)])
+        control, lag = _for_all_fills(self.feedback, count), self.polarimeter.delay + 1
+        stepper, rf = Stepper(table, self.stretch), fills[at.RF_TUNE : at.RF_PHASE + 1]
+        spins = stepper.spins[:, :, 0]
+        spins[:] = table[SPIN : SPIN + 3]
+        for step in range(steps):
+            if control is not None and step >= lag:
+                measured = seen[step - lag].T
+                phase, error = measured[at.MEASURED_PHASE], measured[at.PHASE_ERROR]
+                reading = Reading((step - lag + 0.5) * seconds, phase, error, seconds, {})
+                changes[step] = control(reading)
+                rf += per_change * changes[step]
+            state = (table, spins, particles, fills, drift[step], float(self.stretch))
+            at.count_block(count, *state, noise[step], seen[step], threaded=False)
+            stepper()
+            advance(1 / steps)
+        for index, name in enumerate(_SEEN):
+            out[name][:] = seen[:, :, index].T
+        out["tune_offset"][:] = drift.T
+        out["frequency_correction"][:], out["phase_correction"][:] = np.moveaxis(
+            np.cumsum(changes, axis=0), 0, -1
+        )
+
+    def _start(self, batch: Batch, drive: Drive) -> tuple[Floats, Floats]:
+        """The engines' table and the polarimeter's, one column a fill."""
+        spin, sense = initial_spin(batch, self.spin), beam(batch.setup).sense
+        table = drive.table(batch.shape, drive.into_frame(spin), OWN_AXES)
+        x_axis, y_axis, z_axis = drive.frame
+        rows = {
+            at.SENSE: sense,
+            at.EVENTS: self.polarimeter.rate * self.stretch / drive.f_rev,
+            at.POWER: self.polarimeter.analysing_power,
+            at.START_PHASE: sense * np.arctan2(spin[0], spin[2]) - driver(batch.setup).rf_phase,
+            at.X_OF_X: x_axis[0],
+            at.X_OF_Y: y_axis[0],
+            at.X_OF_Z: z_axis[0],
+            at.Y_OF_Y: y_axis[1],
+        }
+        fills = np.empty((at.FILL_ROWS, table.shape[1]))
+        for index, value in rows.items():
+            fills[index] = batch.flat(value)
+        fills[[at.SPIN_TUNE, at.RF_TUNE, at.RF_PHASE]] = table[[TUNE, DETUNING, PHASE]]
+        return table, fills
+
+    def _particles(self, batch: Batch, table: Floats) -> tuple[Floats, Floats]:
+        """The table with one column a particle, and how each differs from its fill's reference."""
+        if not self.bunch:
+            return table, np.repeat([[0.0], [0.0], [1.0]], table.shape[1], axis=1)
+        from scipy.special import j0
+
+        size = self.bunch.particles
+        require_memory(500 * size * table.shape[1], "the particles of these fills", "use fewer")
+        couplings = zip(*map(batch.flat, coupling_of(batch.setup, self.bunch)), strict=True)
+        particles, pairs = drawn(self.bunch), zip(table.T, couplings, strict=True)
+        spread = np.hstack([particle_table(column, Coupling(*c), particles) for column, c in pairs])
+        share = j0(math.tau * average_synchrotron_motion(spread))
+        reference = np.repeat(table[[PHASE, DETUNING]], size, axis=1)
+        own = [spread[PHASE] - reference[0], reference[1] - spread[DETUNING], share]
+        return spread, np.array(own)
+
+
+def _checked_feedback(feedback: Any) -> Controller | None:
+    if isinstance(feedback, Mapping):
+        return as_record("feedback", PhaseLock, feedback)
+    if feedback is None or feedback is False:
+        return None
+    if isinstance(feedback, type) or not callable(feedback):
+        raise InputError(f"feedback must be PhaseLock(), a function or None, not {feedback!r}")
+    return feedback
+
+
+def _for_all_fills(controller: Controller | None, count: int) -> Controller | None:
+    """The controller as a function of arrays. A user's own gets one fill's floats at a time."""
+    if controller is None or type(controller) is PhaseLock:
+        return controller
+    memories: list[dict[str, Any]] = [{} for _ in range(count)]
+
+    def one_by_one(reading: Reading) -> Floats:
+        changes = np.zeros((2, count))
+        for index, memory in enumerate(memories):
+            time, phase, error, interval = (float(values[index]) for values in reading[:4])
+            answer = controller(Reading(time, phase, error, interval, memory))
+            if answer is not None:
+                pair = checked_array("the feedback's answer", answer)
+                if pair.shape != (2,):
+                    raise InputError(
+                        "the feedback must return None or two numbers, the changes of frequency "
+                        f"(Hz) and phase (rad), not {answer!r}"
+                    )
+                changes[:, index] = pair
+        return changes
+
+    return one_by_one
+
+
+def simulate_fill(
+    setup: Setup,
+    duration: float = 1000.0,
+    *,
+    polarimeter: Polarimeter = Polarimeter(),
+    drift: TuneDrift = TuneDrift(),
+    feedback: Controller | None = PhaseLock(),
+    bunch: Bunch | None = None,
+    spin: ArrayLike = (0, 0, 1),
+    seed: int = 0,
+    scan: Scan = None,
+    checkpoint: Checkpoint = None,
+    client: Client = None,
+) -> "xarray.Dataset":
+    """Polarimeter data of a fill of ``duration`` seconds, one entry an interval along ``turn``.
+
+    Measured: the counts ``left``, ``right``, ``up_0`` … ``down_3`` (by quarter of the RF phase),
+    and the in-plane ``phase`` with ``phase_err``. Applied: ``frequency_correction`` and
+    ``phase_correction``. True: ``spin_y``, ``in_plane``, ``true_phase`` and ``tune_offset``.
+
+    ``feedback`` is called with a reading (``time``, ``phase``, ``phase_err``, ``interval`` and
+    ``memory``), and returns what to add to the RF frequency (Hz) and phase (rad). The length of
+    ``spin`` is the polarisation. Each fill of a scan has its own noise and drift.
+
+    >>> from spinkernel import cosy
+    >>> fill = simulate_fill(cosy(edm=1e-18), drift=TuneDrift(rate=1e-11))
+    >>> round(fill.spin_y.values[-1].item(), 2)
+    0.42
+    """
+    given = {"polarimeter": polarimeter, "drift": drift, "bunch": bunch, "spin": spin, "seed": seed}
+    task = _Fill(checked_setup(setup).f_rev, duration, feedback=feedback, **given)
+    if checkpoint is not None and isinstance(task.options["feedback"], str):
+        raise InputError(
+            "a checkpoint cannot tell one feedback function from another: leave it out"
+        )
+    notes = setup.notes if _SIMULATED in setup.notes else (*setup.notes, _SIMULATED)
+    return run(task, setup.replace(notes=notes), scan, checkpoint, client)

@@ -1,0 +1,135 @@
+"""A bunch: particles that differ in arrival time and in spin tune."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import AccuracyError, InputError
+from ..kernels import table as row
+from ..kernels.table import Floats
+from .numbers import (
+    NOT_NEGATIVE,
+    NOT_ZERO,
+    Value,
+    check_settings,
+    checked_count,
+    checked_seed,
+    setting,
+    unchecked_copy,
+)
+from .setup import Setup, beam, orbit
+
+_MOMENTUM_STEP = 1e-6
+_SLOWEST_AVERAGED = 50  # synchrotron periods in one of the driven motion
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bunch:
+    """So many ``particles``, drawn from ``seed``.
+
+    Arrival times are Gaussian with the rms ``time_spread`` (s); or every particle swings with
+    ``time_amplitude`` (s), at a random phase. They oscillate at ``synchrotron_frequency`` (Hz),
+    and so does the momentum, through ``slip_factor`` = (ΔT/T) / (Δp/p), which modulates the spin
+    phase. ``tune_spread`` is the rms of a constant Gaussian offset of the spin tune.
+    """
+
+    particles: int = 1000
+    time_spread: float = setting("s", 0.0, NOT_NEGATIVE)
+    time_amplitude: float = setting("s", 0.0, NOT_NEGATIVE)
+    tune_spread: float = setting("1", 0.0, NOT_NEGATIVE)
+    synchrotron_frequency: float = setting("Hz", 0.0, NOT_NEGATIVE)
+    slip_factor: float = setting("1", -0.58, NOT_ZERO)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        object.__setattr__(self, "particles", checked_count("particles", self.particles, 2))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
+        if self.time_spread and self.time_amplitude:
+            raise InputError("give time_spread or time_amplitude, not both")
+
+
+class Particles(NamedTuple):
+    """A particle arrives late by ``amplitude · cos 2π(phase + f_sync · t)`` seconds."""
+
+    amplitude: Floats
+    phase: Floats
+    tune: Floats
+
+
+def drawn(bunch: Bunch) -> Particles:
+    """The bunch's particles. A larger bunch of the same seed starts with the same ones."""
+    x, y, tune = np.random.default_rng(bunch.seed).standard_normal((bunch.particles, 3)).T
+    amplitude = bunch.time_amplitude + bunch.time_spread * np.hypot(x, y)
+    return Particles(amplitude, np.arctan2(y, x) / math.tau, bunch.tune_spread * tune)
+
+
+class Coupling(NamedTuple):
+    """What a particle's offsets do to the engines' table, in turns."""
+
+    sense: Value
+    rf_per_second: Value
+    spin_per_second: Value
+    sync_tune: Value
+
+
+def coupling_of(setup: Setup, bunch: Bunch) -> Coupling:
+    """For a setup whose settings may be arrays."""
+    low, high = (
+        orbit(unchecked_copy(setup, {"momentum": setup.momentum * (1 + step)})).spin_tune
+        for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP)
+    )
+    chromaticity = (high - low - np.rint(high - low)) / (2 * _MOMENTUM_STEP)  # Gγβ² if magnetic
+    sense, f_rev = beam(setup).sense, setup.f_rev
+    # Summed over the turns, Δp/p is the change of the arrival time over slip factor and period.
+    spin = sense * chromaticity * f_rev / bunch.slip_factor
+    return Coupling(sense, sense * setup.f_wf, spin, bunch.synchrotron_frequency / f_rev)
+
+
+def particle_table(column: Floats, coupling: Coupling, particles: Particles) -> Floats:
+    """One sample's column of the engines' table, spread into one column a particle."""
+    table = np.repeat(column[:, None], particles.tune.size, axis=1)
+    table[row.TUNE] += coupling.sense * particles.tune
+    table[row.DETUNING] -= coupling.sense * particles.tune
+    rf_swing = coupling.rf_per_second * particles.amplitude
+    if coupling.sync_tune:
+        table[row.SYNC_TUNE], table[row.SYNC_PHASE] = coupling.sync_tune, particles.phase
+        table[row.RF_SWING] = rf_swing
+        table[row.SPIN_SWING] = coupling.spin_per_second * particles.amplitude
+    else:
+        table[row.PHASE] += rf_swing * np.cos(math.tau * particles.phase)
+    return table
+
+
+def average_synchrotron_motion(table: Floats) -> Floats:
+    """Replace fast synchrotron motion in a table by its mean effect; return ``SPIN_SWING``.
+
+    Seen from a frame that swings with the spin phase, only the RF phase is modulated, which
+    weakens the kick by J0. The table's spins are moved into that frame.
+    """
+    from scipy.special import j0
+
+    spin_swing, relative = table[row.SPIN_SWING].copy(), table[row.RF_SWING] - table[row.SPIN_SWING]
+    if not (spin_swing.any() or relative.any()):
+        return spin_swing
+    if table[row.SWEEP].any():
+        raise AccuracyError("synchrotron motion cannot be averaged in a sweep: it has sidebands")
+    driven = np.hypot(table[row.KICK] * table[row.SIN_TILT] / 2 / math.tau, table[row.DETUNING])
+    if (slowest := (table[row.SYNC_TUNE] / np.maximum(driven, 1e-300)).min()) < _SLOWEST_AVERAGED:
+        raise AccuracyError(
+            f"synchrotron motion can be averaged only if it is {_SLOWEST_AVERAGED} times faster "
+            f"than the driven oscillation and the detuning, and here it is {slowest:.3g} times"
+        )
+    start = -math.tau * spin_swing * np.cos(math.tau * table[row.SYNC_PHASE])
+    table[row.SPIN], table[row.SPIN + 2] = precessed(table[row.SPIN], table[row.SPIN + 2], start)
+    table[row.KICK] *= j0(math.tau * relative)
+    table[row.RF_SWING] = table[row.SPIN_SWING] = 0.0
+    return spin_swing
+
+
+def precessed(x: Floats, z: Floats, angle: Floats) -> tuple[Floats, Floats]:
+    """x and z after a rotation about y."""
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return cosine * x + sine * z, cosine * z - sine * x

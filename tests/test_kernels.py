@@ -1,0 +1,53 @@
+"""The building blocks of the kernels."""
+
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+from llvmlite import binding
+from pytest import approx
+from scipy.spatial.transform import Rotation
+
+from spinkernel.kernels import jit, turns
+from spinkernel.kernels.rotations import chain
+from spinkernel.kernels.table import READOUT
+
+
+def test_a_chain_of_rotations_equals_scipys():
+    vectors = np.random.default_rng(0).normal(size=(7, 3, 50)) * np.logspace(-9, 1.5, 50)
+    expected = Rotation.identity(50)
+    for vector in vectors:
+        expected = Rotation.from_rotvec(vector.T) * expected
+    assert chain(vectors)[:4].T == approx(expected.as_quat(scalar_first=True), abs=3e-14)
+
+
+@pytest.mark.skipif(
+    platform.machine() not in ("x86_64", "AMD64") or not binding.get_host_cpu_features()["fma"],
+    reason="looks for x86 instructions",
+)
+def test_the_turn_kernel_is_packed_fma():
+    loop = numba.njit(
+        turns.track_block.compiled(parallel=False).py_func
+    )  # a cached one has no text
+    table, out, first = np.zeros((READOUT + 3, 1)), np.zeros((1, 1)), np.zeros(1, np.int64)
+    loop(1, (table, False, first + 1, 0, 0, 1, np.zeros((3, 1)), first, out, out, out))
+    assembly = loop.inspect_asm(loop.signatures[0])
+    assert len(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%[yz]mm", assembly)) > 100
+
+
+def test_with_no_writable_cache_a_kernel_still_runs(monkeypatch):
+    def refusing(cache=False, **options):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return real(**options)
+
+    def double(index, values):
+        values[index] *= 2
+
+    real, values = numba.njit, np.arange(3.0)
+    monkeypatch.setattr(numba, "njit", refusing)
+    double.__module__ = jit.__name__
+    jit.Kernel(double)(3, values, threaded=False)
+    assert values.tolist() == [0, 2, 4]
