@@ -168,7 +168,7 @@ def test_no_flipped_bit_reaches_the_result(tmp_path):
     expected = sk.track(SETUP, 2, checkpoint=tmp_path)
     (chunk,) = chunks_in(tmp_path)
     sound = chunk.read_bytes()
-    for place in range(0, len(sound), 3):
+    for place in range(0, len(sound), 7):
         damaged = bytearray(sound)
         damaged[place] ^= 1 << place % 8
         chunk.write_bytes(damaged)

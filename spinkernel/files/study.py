@@ -1,5 +1,6 @@
 """A study: a setup, a scan, a measurement and perhaps a fit, in one TOML file."""
 
+import difflib
 import os
 import re
 import tomllib
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, one_of
+from ..errors import InputError, one_of, unknown
 from ..model.drivers import FIELD_SETS, RFSolenoid, WienFilter
 from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number, settings_of
 from ..model.particle import Particle, as_particle
@@ -196,8 +197,9 @@ def _particle(given: Any) -> Particle:
 def _named_options(given: Any) -> tuple[Any, dict[str, Any]]:
     options = table(given, "it")
     if "function" not in options:
-        found = f", among {', '.join(map(repr, options))}" if options else ""
-        raise InputError(f"there is no key 'function'{found}: it names what to call")
+        for key in difflib.get_close_matches("function", options, n=1):
+            raise unknown("key", key, ["function"])
+        raise InputError("the key function is missing: it names what to call")
     for name in options.keys() & _OPTION_UNITS:
         value, unit = options[name], _OPTION_UNITS[name]
         if isinstance(value, list):

@@ -26,6 +26,8 @@ class _Lazy(BackendArray):
     dtype: np.dtype[Any]
 
     def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, indexing.VectorizedIndexer):
+            return self._indexed(key.tuple)  # the adapter fails on an empty, backward slice
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._indexed)
 
