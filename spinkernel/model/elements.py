@@ -20,6 +20,32 @@ from .numbers import (
 from .particle import Beam
 
 _LENGTH = {"unit": "m", "rule": NOT_NEGATIVE}
+_SMALL_ANGLE = 5e-3  # rad: up to here, three terms of a series are exact to rounding
+
+
+def _cos_sin(angle: Value) -> tuple[Value, Value]:
+    """Misalignments are small, and there a series is several times cheaper than NumPy's."""
+    square = angle * angle
+    cosine, sine = square * (1 / 24), square * (1 / 120)
+    cosine -= 1 / 2
+    cosine *= square
+    cosine += 1
+    sine -= 1 / 6
+    sine *= square
+    sine *= angle
+    sine += angle
+    large = square > _SMALL_ANGLE**2
+    if not np.ndim(angle):
+        return (np.cos(angle), np.sin(angle)) if large else (cosine, sine)
+    if large.any():
+        cosine[large], sine[large] = np.cos(angle[large]), np.sin(angle[large])
+    return cosine, sine
+
+
+def quadrupole_field(k1l: Value, x: Value, y: Value, roll: Value) -> Triple:
+    """``-q ∫B dz / p`` at (x, y) from a quadrupole's centre."""
+    cosine, sine = _cos_sin(2 * roll)
+    return k1l * (sine * x - cosine * y), -k1l * (cosine * x + sine * y), 0.0
 
 
 @dataclass(frozen=True)
@@ -89,15 +115,19 @@ class _Bend(Element):
 class Dipole(_Bend):
     """A magnet that bends by ``angle``, its field off by the fraction ``field_error``.
 
-    The field is turned by ``pitch`` about x and then by ``roll`` about z, all along the arc.
+    The field is turned by ``pitch`` about x and then by ``roll`` about z, all along the arc. It
+    has no fringes, which in a real magnet undo most of a pitch.
     """
 
+    def field_integrals(self, beam: Beam) -> Triple:
+        """``-q ∫B dz / p``."""
+        size = beam.sense * self.angle * (1 + self.field_error)
+        (cos_roll, sin_roll), (cos_pitch, sin_pitch) = _cos_sin(self.roll), _cos_sin(self.pitch)
+        upright = size * cos_pitch
+        return -upright * sin_roll, upright * cos_roll, size * sin_pitch
+
     def rotations(self, beam: Beam) -> list[Triple]:
-        bend = beam.sense * self.angle
-        size = bend * (1 + self.field_error)
-        upright = size * np.cos(self.pitch)
-        b = (-upright * np.sin(self.roll), upright * np.cos(self.roll), size * np.sin(self.pitch))
-        return [spin_rotation(beam, b, bend=bend)]
+        return [spin_rotation(beam, self.field_integrals(beam), bend=beam.sense * self.angle)]
 
 
 @dataclass(frozen=True)
@@ -107,7 +137,8 @@ class ElectricBend(_Bend):
     def rotations(self, beam: Beam) -> list[Triple]:
         bend = beam.sense * self.angle
         size = -beam.beta * bend * (1 + self.field_error)
-        e = (size * np.cos(self.roll), size * np.sin(self.roll), 0.0)  # a pitch leaves x alone
+        cosine, sine = _cos_sin(self.roll)
+        e = (size * cosine, size * sine, 0.0)  # a pitch leaves x alone
         return [spin_rotation(beam, (0.0, 0.0, 0.0), e, bend)]
 
     def electric_precession(self, beam: Beam) -> Value:
@@ -186,9 +217,8 @@ class Quadrupole(Element):
     roll: float = setting("rad", 0.0)
 
     def rotations(self, beam: Beam) -> list[Triple]:
-        x, y = self.k1l * (self.x - self.dx), self.k1l * (self.y - self.dy)
-        cosine, sine = np.cos(2 * self.roll), np.sin(2 * self.roll)
-        return [spin_rotation(beam, (sine * x - cosine * y, -cosine * x - sine * y, 0.0))]
+        b = quadrupole_field(self.k1l, self.x - self.dx, self.y - self.dy, self.roll)
+        return [spin_rotation(beam, b)]
 
 
 @dataclass(frozen=True)

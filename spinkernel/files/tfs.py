@@ -1,0 +1,207 @@
+"""A Setup from the TWISS table of an optics code."""
+
+import dataclasses
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, one_of
+from ..model.drivers import WienFilter
+from ..model.elements import Drift, Element
+from ..model.numbers import checked_flag
+from ..model.on_orbit import OrbitDipole, OrbitKick, OrbitQuadrupole, OrbitSolenoid
+from ..model.particle import Particle, as_particle
+from ..model.setup import Setup
+from .twiss import Row, Twiss, read_twiss
+
+_FIELD_FREE = {
+    *("DRIFT", "MARKER", "MONITOR", "HMONITOR", "VMONITOR", "INSTRUMENT", "PLACEHOLDER"),
+    *("COLLIMATOR", "ECOLLIMATOR", "RCOLLIMATOR", "RFCAVITY"),
+}
+_KICKS = {"KICKER", "HKICKER", "VKICKER", "TKICKER", "SEXTUPOLE", "OCTUPOLE", "DIPEDGE"}
+_KNOWN = {*_FIELD_FREE, *_KICKS, "SBEND", "RBEND", "QUADRUPOLE", "MULTIPOLE", "SOLENOID"}
+_SOLENOIDS = ("S1", "S2")
+_NO_DEFLECTION = 1e-8  # rad
+_SAME_MASS = 1e-4  # relative: a mass is often typed with only five digits
+
+
+def read_tfs(
+    path: str | os.PathLike[str],
+    *,
+    particle: Particle | str = "deuteron",
+    fringe: bool = True,
+    behind: Mapping[str, str] | None = None,
+    **settings: Any,
+) -> Setup:
+    """The ring in a TWISS table of MAD-X or xtrack, on the table's closed orbit.
+
+    ``fringe`` includes the longitudinal field at the magnets' ends. The Wien filter is at the
+    table's start, unless ``behind={"WF": "Q3"}`` puts it behind an element. ``behind`` adds the
+    solenoids ``"S1"`` and ``"S2"`` in the same way, if the table has none of those names.
+    ``settings`` are those of ``Setup.replace``; the momentum is the header's unless given.
+    """
+    fringe = checked_flag("fringe", fringe)
+    if not isinstance(behind, Mapping | None):
+        raise InputError(f"behind must be a mapping such as {{'S1': 'Q3'}}, not {behind!r}")
+    places = {
+        one_of("element to place", k, (*_SOLENOIDS, "WF")): v for k, v in (behind or {}).items()
+    }
+    own = {name: settings.pop(name) for name in ("mass", "charge", "G") if name in settings}
+    species = dataclasses.replace(as_particle(particle), **own)
+    twiss = read_twiss(path)
+    _check_particle(twiss.header, species, str(path))
+    if unknown := [row for row in twiss.rows if row.kind not in _KNOWN]:
+        listed = ", ".join(f"{row.name} ({row.kind})" for row in unknown[:10])
+        more = f" and {len(unknown) - 10} more" if len(unknown) > 10 else ""
+        raise InputError(f"{path} has elements that cannot be modelled: {listed}{more}")
+    per_ksi = -(1 + species.G) / twiss.momentum_ratio
+    rows = _with_unique_names(twiss.rows, places)
+    elements = [_element(row, fringe, per_ksi) for row in rows]
+    momentum, notes = _momentum(twiss, settings.pop("momentum", None), str(path))
+    notes += twiss.notes + _check_bends(elements, str(path))
+    if not fringe:
+        notes.append("The longitudinal fringe fields are left out.")
+    setup = Setup(
+        _placed(elements, rows, places),
+        particle=species,
+        momentum=momentum,
+        circumference=twiss.circumference,
+        clockwise=True,
+        notes=notes,
+    ).replace(**settings)
+    if not setup.clockwise:
+        raise InputError("a lattice from a TWISS table is clockwise: leave clockwise=True")
+    return setup
+
+
+def _check_particle(header: Mapping[str, float], particle: Particle, name: str) -> None:
+    mass, charge = header.get("mass", particle.mass), header.get("charge", particle.charge)
+    if abs(mass - particle.mass) > _SAME_MASS * particle.mass or charge != particle.charge:
+        raise InputError(
+            f"{name} is for a mass of {mass:.7g} MeV and a charge of {charge:g} e, but the "
+            f"{particle.name or 'particle'} has {particle.mass:.7g} MeV and {particle.charge:g} e: "
+            "name the table's particle, or correct its BEAM"
+        )
+
+
+def _momentum(twiss: Twiss, given: Any, name: str) -> tuple[float, list[str]]:
+    if "momentum" not in twiss.header:
+        if given is None:
+            raise InputError(f"{name} has no header PC or P0C: give the momentum")
+        return given, []
+    own = twiss.header["momentum"] * twiss.momentum_ratio
+    if given is not None:
+        return given, [f"The table is for {own:.9g} MeV/c: its fields scale with the momentum."]
+    offset = f"The table's orbit is off the design momentum by {twiss.momentum_ratio - 1:.3g}."
+    return own, [offset] if abs(twiss.momentum_ratio - 1) > 1e-9 else []
+
+
+def _with_unique_names(rows: list[Row], places: Mapping[str, str]) -> list[Row]:
+    """A repeated name D becomes D:1, D:2, …, and so does one that a placed element needs."""
+    names = [
+        row.name.upper() if row.kind == "SOLENOID" and row.name.upper() in _SOLENOIDS else row.name
+        for row in rows
+    ]
+    counts, numbers, renamed = Counter([*names, *{"WF", *places}]), Counter[str](), []
+    for name, row in zip(names, rows, strict=True):
+        if name in places and row.kind == "SOLENOID":
+            raise row.error(f"the table has this solenoid already, so {name} cannot be placed")
+        unique = name
+        while not unique or counts[unique] > (unique == name):
+            numbers[name] += 1
+            unique = f"{name}:{numbers[name]}"
+        renamed.append(dataclasses.replace(row, name=unique))
+    return renamed
+
+
+def _element(row: Row, fringe: bool, per_ksi: float) -> Element:
+    common: dict[str, Any] = {"length": row.length, "orbit": row.orbit}
+    if row.kind in _FIELD_FREE:
+        if row.kind == "RFCAVITY":
+            row["DELTA" if row.by_xtrack else "PT"]  # which shows that it does not accelerate
+        if np.abs(row.orbit[1] - row.orbit[0])[1::2].max() > _NO_DEFLECTION:
+            raise row.error("the orbit is deflected where there is no field: is a row missing?")
+        return Drift(row.name, length=row.length)
+    if row.kind in _KICKS:
+        return OrbitKick(row.name, fringe=fringe, **common)
+    if row.kind == "SOLENOID":
+        extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
+        return OrbitSolenoid(row.name, per_ksi * row["KSI"] + 0.0, field_length=extent, **common)
+    angle, lean = (0.0, 0.0) if row.kind == "QUADRUPOLE" else _design_bend(row)
+    if angle:
+        return _dipole(row, angle, row["TILT"] + lean, fringe)
+    k1l, lean = _upright(row["K1L"], row.cells.get("K1SL", 0.0), poles=4)
+    if not k1l and row.kind != "QUADRUPOLE":
+        return OrbitKick(row.name, fringe=fringe, **common)
+    return OrbitQuadrupole(row.name, k1l, row["TILT"] + lean, fringe=fringe, **common)
+
+
+def _upright(normal: float, skew: float, poles: int) -> tuple[float, float]:
+    """The strength and the tilt of the normal magnet that has these two components."""
+    if not skew:
+        return normal, 0.0
+    return math.hypot(normal, skew), -2 * math.atan2(skew, normal) / poles
+
+
+def _design_bend(row: Row) -> tuple[float, float]:
+    if row.kind != "MULTIPOLE" or row.by_xtrack:
+        return row["ANGLE"], 0.0
+    # MAD-X's reference orbit follows a multipole's dipole field.
+    return _upright(row.cells.get("ANGLE") or row["K0L"], row["K0SL"], poles=2)
+
+
+def _dipole(row: Row, angle: float, tilt: float, fringe: bool) -> OrbitDipole:
+    orbit, extent, e1, e2 = row.orbit.copy(), row.length, 0.0, 0.0
+    if not row.length:
+        extent = row["LRAD"] if fringe else 0.0
+        if fringe and not extent:
+            raise row.error("its fringe field needs a length: set LRAD, or fringe=False")
+        # The ends of the slice that it stands for. Those of its neighbours cancel them.
+        orbit[:, ::2] += orbit[:, 1::2] * [[-extent / 2], [extent / 2]]
+    elif not row.by_xtrack:
+        e1, e2 = row["E1"], row["E2"]  # an RBEND's include half its angle
+    elif row.kind == "RBEND":
+        e1 = e2 = angle / 2
+    return OrbitDipole(
+        row.name,
+        angle,
+        tilt=tilt,
+        e1=e1,
+        e2=e2,
+        k1l=row["K1L"],
+        fringe=fringe,
+        orbit=orbit,
+        field_length=extent,
+        length=row.length,
+    )
+
+
+def _check_bends(elements: list[Element], name: str) -> list[str]:
+    bends = [element for element in elements if isinstance(element, OrbitDipole)]
+    total = math.fsum(bend.angle * math.cos(bend.tilt) for bend in bends)
+    if abs(total - math.tau) > 1e-2:
+        raise InputError(
+            f"the bends in {name} add up to {total:.6g} rad: one clockwise turn, +2π, is needed"
+        )
+    if abs(total - math.tau) > 1e-6:
+        return [f"The table's bends differ from a full turn by {total - math.tau:.2g} rad."]
+    return []
+
+
+def _placed(elements: list[Element], rows: list[Row], places: Mapping[str, str]) -> list[Element]:
+    """Behind one element, the solenoids come first and the filter last."""
+    names = [row.name for row in rows]
+    anchors = {new: one_of("element", anchor, names) for new, anchor in places.items()}
+    anchors.setdefault("WF", names[-1])
+    ring: list[Element] = []
+    for element, row in zip(elements, rows, strict=True):
+        ring.append(element)
+        here = (name for name in _SOLENOIDS if anchors.get(name) == row.name)
+        ring += [OrbitSolenoid(name, orbit=row.orbit[[1, 1]]) for name in here]
+        if anchors["WF"] == row.name:
+            ring.append(WienFilter())
+    return ring

@@ -1,0 +1,176 @@
+"""From the spin tune at settings of two solenoids to the stable axis in them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import lmfit
+import numpy as np
+import uncertainties
+import xarray
+
+from ..errors import InputError
+from ..kernels.table import Floats
+from ..model.presets import cosy
+from ..model.ring import one_turn
+from ..model.setup import Setup, batched, beam, checked_setup, is_setting, orbit
+from ..scans.results import setup_of
+from .record import Fit, Uncertain, reported
+from .solving import as_dataset, as_points, linear_solution, solve, usable_points, varying
+
+_ANGLES = ("chi1", "chi2")
+_TUNE, _CHANGE = "spin_tune", "spin_tune_change"
+_SAME_RING = 0.01  # the largest difference of the fitted tune from the setup's
+_UNEXPLAINED = 0.3  # of the data's spread, where there are no errors to judge by
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TuneMapFit(Fit):
+    """The result of ``fit_tune_map``. Its ``data`` hold ``spin_tune_change`` and its ``model``."""
+
+    axis_z1: Uncertain = reported("", "axis along the beam at S1, both solenoids off")
+    axis_z2: Uncertain = reported("", "the same at S2")
+    spin_tune: Uncertain = reported("", "with both solenoids off")
+    chi2_reduced: float = reported("", "χ²/ndf")
+    ndf: int = reported()
+    setup: Setup
+
+    title = "Fit of the spin-tune map"
+
+
+def _change(
+    chi1: Floats, chi2: Floats, z1: float, z2: float, tune: float, coupling: float, sense: float
+) -> Floats:
+    """The exact change of the tune, formed without a difference of nearly equal numbers."""
+    cosine, sine = math.cos(math.pi * tune), math.sin(math.pi * tune)
+    c1, s1, c2, s2 = (f(chi / 2) for chi in (chi1, chi2) for f in (np.cos, np.sin))
+    fall = (  # of cos πν
+        cosine * (np.sin((chi1 + chi2) / 4) ** 2 + np.sin((chi1 - chi2) / 4) ** 2)
+        + sense * sine * (z1 * s1 * c2 + z2 * c1 * s2)
+        + coupling * s1 * s2
+    )
+    root = np.sqrt(np.maximum(sine * sine + fall * (2 * cosine - fall), 0))
+    return 2 / math.pi * np.arctan(fall / (sine + np.copysign(root, sine)))
+
+
+def _coupling(ring: Setup) -> float:
+    """cos π(ν₁ − ν₂) in a flat ring, for the precessions of the two arcs between the solenoids."""
+    angles = np.array([0, math.pi, -math.pi])
+    both = batched(ring, {"chi1": angles[:, None], "chi2": angles})
+    w, *vector = one_turn(both.elements[:-1], beam(both))[:4]
+    half = math.pi * ring.spin_tune
+    along = beam(ring).sense * np.dot(np.array(vector)[:, 0, 0], orbit(ring).axis)
+    sign = np.sign(w[0, 0] * math.cos(half) + along * math.sin(half))  # q and -q are one rotation
+    return float(sign * (w[1, 2] + w[2, 1] - w[1, 1] - w[2, 2]) / 4)
+
+
+class _TuneModel(lmfit.Model):
+    """Parameters and data are in units of ``reach`` and ``unit``, so of order 1."""
+
+    def __init__(self, ring: Setup, tune: float, reach: float, unit: float, is_absolute: bool):
+        fixed = (_coupling(ring), beam(ring).sense)
+
+        def scaled(chi1: Floats, chi2: Floats, z1: float, z2: float, shift: float = 0.0) -> Floats:
+            change = _change(chi1, chi2, z1 * reach, z2 * reach, tune + shift * unit, *fixed)
+            return shift + change / unit
+
+        names = ["z1", "z2", "shift"] if is_absolute else ["z1", "z2"]
+        super().__init__(scaled, independent_vars=list(_ANGLES), param_names=names)
+        self.slope = beam(ring).sense * reach / (math.tau * unit)
+
+    def guess(self, data: Floats, weights: Floats | None, chi1: Floats, chi2: Floats) -> Any:
+        columns = [self.slope * chi1, self.slope * chi2, np.ones_like(chi1)]
+        rest = data - self.func(chi1, chi2, 0.0, 0.0)
+        start = linear_solution(columns[: len(self.param_names)], rest, weights)
+        return self.make_params(**dict(zip(self.param_names, start, strict=True)))
+
+
+def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[Setup, list[str]]:
+    """The ring with both solenoids off."""
+    own = setup_of(data, None if given is None else checked_setup(given))
+    setup = own or cosy()
+    for name in set(map(str, data.variables)) - set(_ANGLES):
+        if is_setting(setup, name):
+            if varying(data, name):
+                raise InputError(f"the tunes also vary with {name}: fit one value at a time")
+            setup = setup.replace(**{name: data[name].values.flat[0]})
+    ring = setup.replace(chi1=0.0, chi2=0.0)
+    if not orbit(ring).has_axis:
+        raise InputError("with its solenoids off this ring has an integer tune, and no axis to fit")
+    return ring, [] if own else ["The ring is taken to be cosy()."]
+
+
+def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
+    """Fit the spin tune against ``chi1`` and ``chi2`` for the axis's z component at S1 and S2.
+
+    ``data`` is a Dataset or a DataFrame with ``chi1``, ``chi2`` (rad) and either the signed
+    ``spin_tune`` or ``spin_tune_change``, its change from both solenoids off. The errors, if any,
+    are in ``spin_tune_err`` or ``spin_tune_change_err``. ``setup`` says where the solenoids are:
+    by default it is the data's own, or else ``cosy()``.
+
+    >>> from spinkernel import spin_orbit
+    >>> grid = np.linspace(-0.02, 0.02, 5)
+    >>> tunes = spin_orbit(cosy(**{"D3.pitch": 1e-3}), scan={"chi1": grid, "chi2": grid})
+    >>> print(f"{fit_tune_map(tunes).axis_z2.n:.4e}")
+    -2.1324e-04
+    """
+    data = as_dataset(data, _ANGLES, "fit_tune_map")
+    given = [name for name in (_TUNE, _CHANGE) if name in data.variables]
+    if len(given) != 1:
+        have = ", ".join(map(str, data.variables))
+        raise InputError(f"fit_tune_map needs one of {_TUNE} and {_CHANGE}; the data have {have}")
+    name, is_absolute = given[0], given == [_TUNE]
+    errors = [n for n in (f"{_TUNE}_err", f"{_CHANGE}_err") if n in data.variables]
+    error = f"{name}_err" if len(errors) > 1 else next(iter(errors), None)
+    ring, notes = _ring(data, setup)
+    points, left_out = usable_points(data, [*_ANGLES, name], error)
+    chi1, chi2, sigma = points["chi1"], points["chi2"], points[error] if error else None
+    _require_a_map(chi1, chi2, is_absolute)
+    if sigma is not None and not sigma.all():
+        raise InputError(f"{error} must be above 0, but point {np.argmin(sigma)} has 0")
+    tune = points[name][np.argmin(np.hypot(chi1, chi2))] if is_absolute else ring.spin_tune
+    values = points[name] - tune if is_absolute else points[name]
+    reach, unit = np.hypot(chi1, chi2).max(), np.abs(values).max()
+    if not unit:
+        raise InputError(f"{name} is the same at every point: there is nothing to fit")
+
+    model = _TuneModel(ring, tune, reach, unit, is_absolute)
+    solution = solve(
+        model, values / unit, None if sigma is None else sigma / unit, chi1=chi1, chi2=chi2
+    )
+    found, problems, fitted = solution.values, solution.problems, solution.result.best_fit * unit
+    shift = found["shift"] * unit if is_absolute else uncertainties.ufloat(0.0, math.nan)
+    if abs(tune + shift.n - ring.spin_tune) > _SAME_RING:
+        problems.append(
+            f"the tune is {tune + shift.n:.6g}, and the setup's {ring.spin_tune:.6g}: check the "
+            "setup, and the sign of the tune"
+        )
+    if sigma is None and np.std(values - fitted) > _UNEXPLAINED * np.std(values):
+        problems.append("the model does not describe the data: check signs, units and the setup")
+    if not is_absolute:
+        notes.append("The spin tune is not fitted: it is the setup's.")
+    columns = {"chi1": chi1, "chi2": chi2, _CHANGE: values - shift.n, "model": fitted - shift.n}
+    if sigma is not None:
+        columns[f"{_CHANGE}_err"] = sigma
+    return TuneMapFit(
+        axis_z1=found["z1"] * reach,
+        axis_z2=found["z2"] * reach,
+        spin_tune=tune + shift,
+        chi2_reduced=solution.chi2_reduced,
+        ndf=solution.ndf,
+        setup=ring,
+        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data),
+        result=solution.result,
+        problems=tuple(problems),
+        notes=(*left_out, *notes, *ring.notes),
+    )
+
+
+def _require_a_map(chi1: Floats, chi2: Floats, is_absolute: bool) -> None:
+    if chi1.size < 3 + is_absolute:
+        raise InputError(f"the map has {chi1.size} usable points, and needs {3 + is_absolute}")
+    angles = np.column_stack([chi1, chi2])
+    if np.linalg.matrix_rank(angles - is_absolute * angles.mean(axis=0), rtol=1e-7) < 2:
+        raise InputError("the map's points are collinear: vary chi1 and chi2 independently")
+    if np.abs(angles).max() > math.pi:
+        raise InputError(f"chi1 and chi2 are in rad, up to π, but reach {np.abs(angles).max():g}")

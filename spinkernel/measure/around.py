@@ -1,0 +1,47 @@
+"""The stable spin axis behind every element of a ring."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import warn
+from ..model.ring import exits, one_turn, rotate
+from ..model.setup import Setup, beam, checked_setup, orbit
+from ..scans.results import provenance
+from .orbit import AXIS
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def axis_around_ring(setup: Setup) -> "xarray.Dataset":
+    """``axis_x``, ``axis_y``, ``axis_z`` behind each ``element``, at ``s`` metres from the driver.
+
+    The first entry is the driver, where the axis is that of ``spin_orbit``. From there it is
+    carried along as a spin is, so ``axis_y`` may turn negative behind a snake.
+
+    >>> from spinkernel import cosy
+    >>> around = axis_around_ring(cosy(chi1=0.01)).sel(element="S1")
+    >>> print(f"{around.s:.3f} {around.axis_x:.6f} {around.axis_z:.6f}")
+    91.786 -0.005000 -0.009029
+    """
+    import xarray
+
+    *static, driver = checked_setup(setup).split_arcs().elements
+    particles, ring = beam(setup), orbit(setup)
+    if not ring.has_axis:
+        warn("this ring has no stable axis, so it is NaN: the spin tune is an integer")
+    axes = [ring.axis]
+    for element in static:
+        axes.append(rotate(one_turn([element], particles), axes[-1]))
+    extent = setup.circumference or sum(element.length for element in static)
+    s = extent * np.array([0.0, *(exits(static, particles) if static else [])])
+    values = np.where(ring.has_axis, np.array(axes).T, np.nan)
+    return xarray.Dataset(
+        {name: ("element", row, {"units": "1"}) for name, row in zip(AXIS, values, strict=True)},
+        {
+            "element": [element.name for element in (driver, *static)],
+            "s": ("element", s, {"units": "m"}),
+        },
+        provenance(setup, "axis_around_ring", {}),
+    )

@@ -1,0 +1,96 @@
+"""Pictures of a real ring: its stable axis, its spin-tune map and its budget."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .style import BLUE, COLOUR_MAP, COLOURS, GREY, VERMILION, literal, panels
+
+_MARKED = ("S1", "S2")
+_BARS = 15
+_LABELS = {"edm": "fake EDM [e·cm]"}
+
+
+def draw_axis_around_ring(result: Any, ax: Any) -> Any:
+    """The in-plane components of the axis against s, and the vertical one if it leaves 1."""
+    if result["element"].ndim != 1 or "s" not in result.variables:
+        raise InputError("the axis around the ring is drawn from several elements and their s")
+    figure, (axes,) = panels(ax)
+    is_upright = not (result["axis_y"].values < 0.99).any()
+    scale, unit = (1e3, " [mrad]") if is_upright else (1, "")
+    for name, colour in zip("xz" if is_upright else "xzy", COLOURS, strict=False):
+        if (variable := f"axis_{name}") in result:
+            values = scale * result[variable].values
+            axes.plot(result["s"].values, values, ".-", color=colour, label=variable, markersize=4)
+    for name, s in zip(result["element"].values, result["s"].values, strict=True):
+        if name in _MARKED:
+            axes.axvline(s, color=GREY, linewidth=0.8, linestyle=":")
+            axes.text(s, 1.01, name, transform=axes.get_xaxis_transform(), ha="center", va="bottom")
+    start = literal(result["element"].values[0])
+    axes.set(xlabel=f"s [m], from {start}", ylabel=f"stable axis{unit}")
+    axes.legend()
+    return figure
+
+
+def draw_tune_map_fit(result: Any, ax: Any) -> Any:
+    """The change of the tune against χ1, coloured by χ2, with the model and the residuals."""
+    from matplotlib import colormaps, colors
+
+    figure, (top, bottom) = panels(ax, (3, 1))
+    data = result.data
+    chi1, chi2 = 1e3 * data["chi1"].values, 1e3 * data["chi2"].values
+    change, model = data["spin_tune_change"].values, data["model"].values
+    shade: dict[str, Any] = {"cmap": COLOUR_MAP, "norm": colors.Normalize(chi2.min(), chi2.max())}
+    for value in np.unique(chi2):
+        row = np.flatnonzero(chi2 == value)
+        row = row[np.argsort(chi1[row])]
+        colour = colormaps[COLOUR_MAP](shade["norm"](value))
+        top.plot(chi1[row], model[row], "-" if row.size > 1 else "_", color=colour, linewidth=1)
+    points = top.scatter(chi1, change, c=chi2, s=14, zorder=3, **shade)
+    errors = data.get("spin_tune_change_err")
+    residuals = (change - model) / (1 if errors is None else errors.values)
+    bottom.axhline(0, color=GREY, linewidth=0.8)
+    bottom.scatter(chi1, residuals, c=chi2, s=10, **shade)
+    top.set(ylabel="change of the spin tune")
+    bottom.set(xlabel="χ1 [mrad]", ylabel="residual" if errors is None else "pull")
+    for axes in (top, bottom):
+        axes.ticklabel_format(axis="y", scilimits=(-2, 3))
+    figure.colorbar(points, ax=[top, bottom], label="χ2 [mrad]")
+    z1, z2 = (
+        f"{1e3 * z:.2uP}" if z.s > 0 else f"{1e3 * z.n:.4g}"
+        for z in (result.axis_z1, result.axis_z2)
+    )
+    _title(top, f"axis_z [mrad]: {z1} at S1, {z2} at S2", result)
+    return figure
+
+
+def draw_budget(result: Any, ax: Any) -> Any:
+    """Bars of the largest shares, beside the spread of the quantity over random rings."""
+    figure, (bars,) = panels(ax)
+    cells = bars.get_subplotspec().subgridspec(1, 2, width_ratios=(3, 2))
+    bars.set_subplotspec(cells[0])
+    spread = bars.figure.add_subplot(cells[1])
+    shown = result.data.isel(setting=slice(_BARS))
+    places, hidden = np.arange(shown.sizes["setting"]), result.data.sizes["setting"] - _BARS
+    total, alone = 100 * shown["total"].values, 100 * shown["first_order"].values
+    bars.barh(places, alone, color=BLUE, label="alone")
+    if (total - alone).max() > 0.5:
+        bars.barh(places, total - alone, left=alone, color=COLOURS[1], label="with others")
+        bars.legend(loc="lower right")
+    bars.set_yticks(places, [literal(name) for name in shown["setting"].values])
+    bars.invert_yaxis()
+    bars.set_xlabel("share of the variance [%]")
+    _title(bars, f"The largest {_BARS} of {_BARS + hidden}" if hidden > 0 else "Shares", result)
+    spread.hist(result.samples, bins=50, color=GREY)
+    spread.set(xlabel=_LABELS.get(result.quantity, result.quantity), yticks=[])
+    spread.set_ylabel("simulated rings")
+    spread.set_title(f"σ = {result.spread:.3g}", fontsize="medium", pad=14)
+    spread.locator_params(axis="x", nbins=4)
+    spread.xaxis.labelpad = 14  # below the power of ten
+    return figure
+
+
+def _title(axes: Any, text: str, result: Any) -> None:
+    text = text if result.ok else f"NOT TO BE TRUSTED\n{text}"
+    axes.set_title(text, fontsize="medium", color="black" if result.ok else VERMILION, pad=14)
