@@ -13,6 +13,7 @@ from ..model.setup import Setup
 
 _SEARCHED_ROWS = 256  # from the start, and as many again from the whole table
 _CLEARLY_BETTER = 20
+_FEWEST_ROWS = 8  # with fewer, one of so many conventions comes close by chance
 _RF_WAVES = (
     "",
     "the RF field has the opposite sign",
@@ -104,16 +105,17 @@ def explanations(setup: Setup, table: Spins, tolerance: float) -> list[Conventio
         found = [c for c in largest if largest[c] <= tolerance]
     elif longest >= _CLEARLY_BETTER * max(agreeing[Convention()], 1):
         found = [c for c in agreeing if agreeing[c] == longest]
-    elif least * _CLEARLY_BETTER <= largest[Convention()]:
+    elif count >= _FEWEST_ROWS and least * _CLEARLY_BETTER <= largest[Convention()]:
         found = [c for c in largest if largest[c] <= 2 * least]
     else:
         found = [Convention()]
     cheapest = min(convention.cost for convention in found)
-    return [convention for convention in found if convention.cost == cheapest]
+    simplest = [convention for convention in found if convention.cost == cheapest]
+    return sorted(simplest, key=lambda c: (c.order, -1 in c.signs, c.signs))
 
 
 def _deviations(setup: Setup, table: Spins) -> Iterator[tuple[Convention, Floats]]:
-    shifts = [shift for shift in _SHIFTS if table.turns[0] + shift >= 0]
+    shifts = [shift for shift in _SHIFTS if table.turns[0] >= -shift < table.turns[-1]]
     turns = np.unique([table.turns + shift for shift in shifts])
     rings = itertools.product((False, True), (False, True) if setup.edm else (False,))
     for other_sense, other_edm_sign in rings:

@@ -130,8 +130,10 @@ def _with_units(sheet: Sheet, header: Header, line: Line) -> Header | None:
     numeric = [h for h in header.headings if h.column.unit is not None]
     cells = [*cells, *[""] * (len(header.cells) - len(cells))]
     units = {h.place: bare_unit(str(cells[h.place])) for h in numeric}
-    named = [h for h in numeric if re.search(r"[^\d\s.,eE+-]|^[\[(]", str(cells[h.place]))]
-    if not any(is_unit(units[h.place], h.column) for h in named):
+    named = [h for h in numeric if cells[h.place] != "" and not numeral(cells[h.place])]
+    if named and all(cells[h.place] in ("", "-") for h in numeric):
+        return header
+    if not any(is_unit(units[h.place], h.column) for h in named if units[h.place] != "-"):
         return None
     if any(numeral(cells[h.place]) and not is_unit(units[h.place], h.column) for h in numeric):
         return None
@@ -188,6 +190,6 @@ def _require_equal_rows(sheet: Sheet, header: Header, rows: list[Row]) -> None:
                 else "each cell needs a heading"
             )
             raise InputError(
-                f"{sheet.name}, line {line}: {len(cells)} cells, but the header on line "
-                f"{header.line.number} has {width}: {cause}"
+                f"{sheet.name}, line {line}: {len(cells)} cell{'s' * (len(cells) > 1)}, but the "
+                f"header on line {header.line.number} has {width}: {cause}"
             )

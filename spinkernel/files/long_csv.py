@@ -7,13 +7,13 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 from urllib.parse import unquote
 
 import numpy as np
 import xarray
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..scans.memory import require_memory
 from .formats import require_known_format
 from .sheets import encoding_of
@@ -35,7 +35,8 @@ def recognises(path: Path) -> bool:
     """Whether the file begins as ``write`` begins it."""
     with path.open("rb") as file:
         start = file.read(256)
-    return start.decode(encoding_of(start), "replace").lstrip(' \r\n"').startswith(_FIRST_LINE)
+    lines = start.decode(encoding_of(start), "replace").splitlines()
+    return any(line.lstrip(' "').startswith(_FIRST_LINE) for line in lines)
 
 
 def write(data: xarray.Dataset, path: Path) -> None:
@@ -109,6 +110,12 @@ class _Changed(ValueError):
     """The file is no longer what was written."""
 
 
+class _Header(NamedTuple):
+    delimiter: str
+    width: int
+    places: dict[str, int]
+
+
 def read(path: Path) -> xarray.Dataset:
     """The result, if the table is still complete and in order."""
     with path.open("rb") as raw:
@@ -119,7 +126,7 @@ def read(path: Path) -> xarray.Dataset:
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, csv.Error) as error:
-        cause = error if isinstance(error, _Changed) else f"it cannot be read ({error!r})"
+        cause = error if isinstance(error, _Changed | UnicodeError) else "its # lines are damaged"
         raise InputError(
             f"{path} was cut off or edited after it was saved: {cause}. If you edited it, delete "
             "its # lines: fit and compare then take it as a plain table, without its setup"
@@ -128,15 +135,15 @@ def read(path: Path) -> xarray.Dataset:
 
 def _whole_lines(file: TextIO) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(file, 1):
-        if line.strip():
+        if line.strip(" \t,;\n"):  # an empty text is written as ""
             if not line.endswith("\n"):
-                raise _Changed(f"line {number} has no end")
+                raise _Changed(f"line {number} has no line end, so its last digits may be lost")
             yield number, line[:-1]
 
 
 def _read(path: Path, lines: Iterator[tuple[int, str]]) -> xarray.Dataset:
     about: dict[str, Any] = {}
-    for _, line in lines:
+    for _, line in itertools.dropwhile(lambda pair: _FIRST_LINE not in pair[1], lines):
         if not line.startswith("#"):
             break
         if found := re.fullmatch(r"# (\w+):(.*)", line):
@@ -149,8 +156,7 @@ def _read(path: Path, lines: Iterator[tuple[int, str]]) -> xarray.Dataset:
     layout = json.loads(about.pop("layout"))
     sizes, columns = layout["sizes"], layout["columns"]
     headings = [_heading(column["name"], column["attrs"]) for column in columns]
-    if [_text_of(cell) for cell in next(csv.reader([line]))] != headings:
-        raise _Changed(f"its header is no longer {', '.join(headings)}")
+    header = _header(path, line, headings)
     shapes = [[size if dim in c["dims"] else 1 for dim, size in sizes.items()] for c in columns]
     require_memory(8 * sum(map(math.prod, shapes)), f"loading {path}", "save such results as .nc")
     types = [object if column["type"] == "text" else column["type"] for column in columns]
@@ -163,7 +169,7 @@ def _read(path: Path, lines: Iterator[tuple[int, str]]) -> xarray.Dataset:
         count += len(slab)
         if len(slab) < wanted:
             break
-        _fill(arrays, box, slab, headings)
+        _fill(arrays, box, slab, header)
     if (count := count + sum(1 for _ in rows)) != total:
         raise _Changed(f"it has {count} rows, and was saved with {total}")
     groups: dict[bool, dict[str, Any]] = {False: {}, True: {}}
@@ -177,14 +183,34 @@ def _read(path: Path, lines: Iterator[tuple[int, str]]) -> xarray.Dataset:
     return xarray.Dataset(groups[False], groups[True], about | layout["attrs"])
 
 
-def _fill(arrays: list[Any], box: Box, slab: list[tuple[int, str]], headings: list[str]) -> None:
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+
+
+def _header(path: Path, line: str, headings: list[str]) -> _Header:
+    """Where each column is now: a spreadsheet may have moved it, or changed the delimiter."""
+    for delimiter in ",;\t":
+        cells = [_text_of(cell) for cell in _split(line, delimiter)]
+        for spelling in (str, str.casefold):
+            found = [spelling(cell) for cell in cells]
+            if all(found.count(spelling(heading)) == 1 for heading in headings):
+                places = {heading: found.index(spelling(heading)) for heading in headings}
+                if added := [c for i, c in enumerate(cells) if c and i not in places.values()]:
+                    warn(f"{path}: the added columns {', '.join(added)} are not loaded")
+                return _Header(delimiter, len(cells), places)
+    raise _Changed(f"its header is no longer {', '.join(headings)}")
+
+
+def _fill(arrays: list[Any], box: Box, slab: list[tuple[int, str]], header: _Header) -> None:
     numbers = [number for number, _ in slab]
-    rows = [next(csv.reader([line])) if '"' in line else line.split(",") for _, line in slab]
+    rows = [_split(line, header.delimiter) for _, line in slab]
     for number, row in zip(numbers, rows, strict=True):
-        if len(row) != len(arrays):
-            raise _Changed(f"line {number} has {len(row)} cells, not {len(arrays)}")
-    for array, cells, heading in zip(arrays, zip(*rows, strict=True), headings, strict=True):
-        values = _values(cells, array.dtype, numbers, heading)
+        if len(row) < header.width or any(row[header.width :]):
+            raise _Changed(f"line {number} has {len(row)} cells, not {header.width}")
+    for array, (heading, place) in zip(arrays, header.places.items(), strict=True):
+        values = _values([row[place] for row in rows], array.dtype, numbers, heading)
         values = values.reshape([part.stop - part.start for part in box])
         # A variable is repeated along the dimensions that it lacks, and must agree with itself.
         lacks = [size == 1 for size in array.shape]
@@ -193,10 +219,12 @@ def _fill(arrays: list[Any], box: Box, slab: list[tuple[int, str]], headings: li
             array[own] = values[(*(slice(1 if lack else None) for lack in lacks), ...)]
         differs = (array[own] != values) & ((array[own] == array[own]) | (values == values))
         if np.any(differs):
-            raise _Changed(f"{heading} on line {numbers[np.argmax(differs)]} breaks the grid")
+            raise _Changed(
+                f"{heading} on line {numbers[np.argmax(differs)]} differs from an earlier row"
+            )
 
 
-def _values(cells: tuple[str, ...], dtype: Any, numbers: list[int], heading: str) -> Any:
+def _values(cells: list[str], dtype: Any, numbers: list[int], heading: str) -> Any:
     parsers: dict[str, Any] = {"f": float, "O": _text_of, "b": lambda cell: _FLAGS[cell.lower()]}
     parse, values = parsers.get(dtype.kind, int), np.empty(len(cells), dtype)
     for index, cell in enumerate(cells):

@@ -1,7 +1,10 @@
 """A result as a netCDF-4 file, in the conventions that xarray reads."""
 
+import errno
 import json
+import os
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -16,6 +19,8 @@ from .slabs import slabs
 
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SLAB_ENTRIES = 2**21
+_OVERHEAD = 2**14  # bytes: more than HDF5 needs to describe a file, or a variable
+_BYTES_PER_TEXT = 128  # of memory, while an entry is decoded
 _AS_JSON = "json:"  # before the name of an attribute that netCDF cannot hold as it is
 _RESERVED = {"coordinates", "dtype", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 
@@ -31,11 +36,13 @@ def write(data: xarray.Dataset, path: Path) -> None:
     import h5netcdf
 
     auxiliary = {str(n): set(c.dims) for n, c in data.coords.items() if c.dims != (n,)}
+    widths = {name: _width(variable) for name, variable in data.variables.items()}
+    _require_room(path, data, widths)
     with h5netcdf.File(path, "w") as file:
         file.dimensions = {_escaped(str(dim)): size for dim, size in data.sizes.items()}
         file.attrs.update(_stored_attributes(data.attrs))
         for name, variable in data.variables.items():
-            stored = _write_variable(file, _escaped(str(name)), variable)
+            stored = _write_variable(file, _escaped(str(name)), variable, widths[name])
             along = [n for n, dims in auxiliary.items() if dims <= set(variable.dims)]
             if name in data.data_vars and along:
                 stored.attrs["coordinates"] = " ".join(map(_escaped, along))
@@ -43,12 +50,35 @@ def write(data: xarray.Dataset, path: Path) -> None:
             file.attrs["coordinates"] = " ".join(map(_escaped, auxiliary))
 
 
-def _write_variable(file: Any, name: str, variable: xarray.Variable) -> Any:
+def _width(variable: xarray.Variable) -> int:
+    """The bytes of one stored entry."""
+    if variable.dtype.kind not in "OU":
+        return variable.dtype.itemsize
+    boxes = slabs(variable.shape, _SLAB_ENTRIES)
+    return max((_utf8(variable[box].values).itemsize for box in boxes), default=1)
+
+
+def _require_room(path: Path, data: xarray.Dataset, widths: dict[Any, int]) -> None:
+    """Meet a full disk or a quota here: HDF5 can crash the process when a write fails."""
+    size = 2 * len(json.dumps(data.attrs)) + _OVERHEAD
+    for name, variable in data.variables.items():
+        size += variable.size * widths[name] + 2 * len(json.dumps(variable.attrs)) + _OVERHEAD
+    if size > shutil.disk_usage(path.parent).free:
+        raise OSError(errno.ENOSPC, "not enough room")
+    if hasattr(os, "posix_fallocate"):
+        with path.open("wb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
+def _write_variable(file: Any, name: str, variable: xarray.Variable, width: int) -> Any:
     dims = [_escaped(str(dim)) for dim in variable.dims]
     boxes = list(slabs(variable.shape, _SLAB_ENTRIES))
     attributes = _stored_attributes(variable.attrs)
     if variable.dtype.kind in "OU":
-        width = max((_utf8(variable[box].values).itemsize for box in boxes), default=1)
         letters = f"{name}_letters"
         file.dimensions[letters] = width
         stored = file.create_variable(name, (*dims, letters), "S1")
@@ -108,7 +138,8 @@ def read(path: Path) -> xarray.Dataset:
         )
         try:
             require_known_format(path, opened.attrs.get("format"))
-            is_small = fits(opened.nbytes)
+            texts = sum(v.size for v in opened.variables.values() if v.dtype.kind == "O")
+            is_small = fits(opened.nbytes + _BYTES_PER_TEXT * texts)
             data = _restored(opened.load() if is_small else opened, is_small)
         except BaseException:
             opened.close()

@@ -15,6 +15,7 @@ from ..scans.results import setup_of
 from ..version import FORMAT, __version__
 from . import long_csv, netcdf
 from .sheets import checked_source
+from .slabs import slabs
 
 _FORMS = {".nc": netcdf, ".csv": long_csv}
 
@@ -103,7 +104,8 @@ def _with_setup(data: xarray.Dataset, setup: Setup) -> dict[str, Any]:
 
 def _is_plain(variable: xarray.Variable) -> bool:
     if variable.dtype.kind == "O":
-        return all(isinstance(value, str) for value in variable.values.flat)
+        parts = (variable[box].values for box in slabs(variable.shape, 2**20))
+        return all(isinstance(value, str) for part in parts for value in part.flat)
     return variable.dtype.kind == "U" or (
         variable.dtype.kind in "biuf" and variable.dtype.itemsize <= 8
     )

@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from .style import BLUE, COLOURS, GREY, VERMILION, compact_ticks, literal, panels
+from .style import COLOURS, GREY, SKY, VERMILION, compact_ticks, literal, panels
 
 _MOST_MARKERS = 150
 
@@ -13,12 +13,13 @@ def draw_comparison(result: Any, ax: Any) -> Any:
     data = result.data
     turns = data["turn"].values
     figure, (top, bottom) = panels(ax, (1, 1))
-    top.plot(turns, data["spin_y"].values, color=BLUE, lw=1, label="spinkernel")
+    top.plot(turns, data["spin_y"].values, color=SKY, lw=1, label="spinkernel")
     marked = slice(None, None, -(-turns.size // _MOST_MARKERS))
     other = data["other_y"].values
     top.plot(turns[marked], other[marked], "o", ms=3, mfc="none", color=VERMILION, label="table")
     top.set_ylabel("spin_y")
-    top.legend(fontsize="small")
+    top.margins(y=0.25)
+    top.legend(fontsize="small", ncols=2, loc="upper right")
     undone = f" (undone: {'; '.join(result.convention)})" if result.convention else ""
     verdict = "agrees" if result.first_turn is None else f"differs from turn {result.first_turn}"
     top.set_title(textwrap.fill(literal(f"The table {verdict}{undone}"), 60), fontsize="medium")
