@@ -34,6 +34,7 @@ def test_a_chain_of_stretches_is_one_long_track(clockwise):
     fill = sk.simulate_fill(setup, 50, feedback=None, spin=spin)
     stretch = int(fill.turn[1] - fill.turn[0])
     turns = fill.turn.values[-1] + np.rint(np.linspace(-0.5, 0.5, 4001) * stretch)
+    turns += np.arange(4001) % 6  # or the points fall on nearly the same RF phase
     tracked, orbit = sk.track(setup, turns, spin=spin), sk.spin_orbit(setup)
     along = sum(tracked[f"spin_{c}"] * orbit[f"axis_{c}"] for c in "xyz").values
     assert fill.spin_y[-1] == approx(orbit.axis_y.item() * np.trapezoid(along) / 4000, abs=1e-6)
@@ -74,8 +75,9 @@ def test_with_a_drifting_tune_only_feedback_keeps_the_build_up(clockwise):
     assert lost.max() < kept / 10
     assert abs(locked.spin_y.values[-1]) == approx(kept, rel=0.03)
     assert locked.true_phase.std() < 0.2
-    followed = locked.frequency_correction[-20:].mean() / setup.f_rev
-    assert followed == approx(locked.tune_offset[-20:].mean().item(), rel=0.1)
+    slip = 2 * np.pi * 5 * (locked.tune_offset * setup.f_rev - locked.frequency_correction).values
+    left = np.cumsum(slip) - slip / 2 - locked.phase_correction.values
+    assert locked.true_phase.values == approx(left, abs=0.01)
 
 
 def test_a_tune_offset_advances_the_phase():

@@ -20,7 +20,7 @@ def test_a_chain_of_rotations_equals_scipys():
     expected = Rotation.identity(50)
     for vector in vectors:
         expected = Rotation.from_rotvec(vector.T) * expected
-    assert chain(vectors)[:4].T == approx(expected.as_quat(scalar_first=True), abs=3e-14)
+    assert approx(expected.as_quat(scalar_first=True), abs=3e-14) == chain(vectors)[:4].T
 
 
 @pytest.mark.skipif(
