@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from test_large_scans import COMMAND, SCAN, SETUP, assert_same_bits, chunks_in, tracked
+from test_large_scans import COMMAND, SCAN, SETUP, assert_same_bits, chunks_in, fills, tracked
 
 import spinkernel as sk
 from spinkernel.cli import main
@@ -25,7 +25,10 @@ distributed = pytest.importorskip("distributed")
 def client():
     workers = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
     quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with distributed.LocalCluster(**workers, **quiet) as local, local.get_client() as connected:
+    with (
+        distributed.LocalCluster(**workers, **quiet) as local,
+        distributed.Client(local, set_as_default=False) as connected,
+    ):
         yield connected
 
 
@@ -56,6 +59,10 @@ def executing(client):
 @pytest.mark.parametrize("scan", [None, SCAN, pd.DataFrame({"D3.roll": np.linspace(0, 1e-3, 41)})])
 def test_a_cluster_changes_no_bit(client, function, scan):
     assert_same_bits(function(SETUP, scan=scan, client=client), function(SETUP, scan=scan))
+
+
+def test_a_sample_keeps_its_place_in_the_scan(client):
+    assert_same_bits(fills(client=client), fills())
 
 
 def test_both_workers_share_a_bounded_number_of_chunks(client, monkeypatch):
@@ -147,8 +154,9 @@ def test_an_address_where_nothing_answers_is_an_input_error(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(sk.InputError, match="no Dask scheduler answers"):
             cluster.connect(address).__enter__()
-    with pytest.raises(sk.InputError, match="address is empty"):
-        cluster.connect("").__enter__()
+        for malformed in ("", address.replace("tcp", "foo"), f"{address}x", f"{address}000"):
+            with pytest.raises(sk.InputError, match="address is like"):
+                cluster.connect(malformed).__enter__()
 
 
 def test_without_dask_the_error_says_what_to_install(monkeypatch):

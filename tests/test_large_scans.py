@@ -1,7 +1,6 @@
-"""Checkpoints, results that stay on disk, and callers with threads or processes of their own."""
+"""Checkpoints, and results that stay on disk."""
 
 import errno
-import multiprocessing
 import pickle
 import shutil
 import signal
@@ -18,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spinkernel as sk
+from spinkernel.measure.fills import simulate_fill
 from spinkernel.measure.tracking import _Track
 from spinkernel.scans import large, memory
 from spinkernel.scans.grid import grid_of
@@ -85,6 +85,15 @@ def test_a_checkpoint_changes_no_bit(request, tmp_path, function, options, scan,
         assert_same_bits(function(SETUP, scan=scan, checkpoint=tmp_path, **options), expected)
 
 
+def fills(**running):
+    """Twenty fills of one ring, whose noise is seeded by their places in the scan."""
+    return simulate_fill(SETUP, 10, scan={"chi1": [0] * 4, "chi2": [0] * 5}, **running)
+
+
+def test_a_sample_keeps_its_place_in_the_scan(tmp_path):
+    assert_same_bits(fills(checkpoint=tmp_path), fills())
+
+
 def test_large_pieces_are_boxes_of_the_same_numbers(tmp_path, on_disk):
     scan = {"chi2": [0, 0.1, 0.2], "chi1": np.linspace(0, 1, 170), "edm": np.arange(300) * 1e-18}
     result = sk.spin_orbit(SETUP, scan=scan, checkpoint=tmp_path)
@@ -107,6 +116,7 @@ def test_the_cut_keeps_blocks_whole_and_pieces_small(samples, points, most):
 STALLING = """
 import itertools, signal, sys, time
 from spinkernel.cli import main
+from spinkernel.measure.fills import simulate_fill
 from spinkernel.measure.tracking import _Track
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
@@ -303,33 +313,6 @@ def test_an_oversize_result_is_read_from_its_chunks(tmp_path, monkeypatch):
     assert_same_bits(result.isel(wf_angle=slice(15)), expected.isel(wf_angle=slice(15)))
     with pytest.raises(sk.InputError, match="missing or damaged: run the scan again"):
         result.load()
-
-
-def strengths(edm):
-    return sk.resonance_strength(SETUP.replace(edm=edm), scan=SCAN)
-
-
-EDMS = [1e-18, 2e-18, 3e-18, 4e-18]
-
-
-def test_threads_call_at_once():
-    with ThreadPoolExecutor(4) as pool:
-        running = [pool.submit(strengths, edm) for edm in EDMS * 3]
-        expected = [strengths(edm) for edm in EDMS]  # meanwhile, on numba's own threads
-    for future, alone in zip(running, expected * 3, strict=True):
-        assert_same_bits(future.result(), alone)
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize(
-    "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
-)
-def test_a_pool_of_processes_calls_after_its_parent_has(start):
-    expected = [strengths(edm) for edm in EDMS]
-    with multiprocessing.get_context(start).Pool(2) as pool:
-        results = pool.map_async(strengths, EDMS).get(timeout=300)
-    for result, alone in zip(results, expected, strict=True):
-        assert_same_bits(result, alone)
 
 
 def test_runs_share_one_checkpoint(tmp_path, filled):

@@ -23,12 +23,13 @@ MEASUREMENTS = {
 class FitEntry(NamedTuple):
     module: str
     measurement: str  # whose result it fits
+    scans: list[tuple[str, ...]]  # the settings of one of these must be scanned
 
 
 FITS = {
-    "fit_map": FitEntry("fits.edm_map", "resonance_strength"),
-    "fit_slopes": FitEntry("fits.sinusoid", "initial_slope"),
-    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit"),
+    "fit_map": FitEntry("fits.edm_map", "resonance_strength", [("wf_angle", "chi1")]),
+    "fit_slopes": FitEntry("fits.sinusoid", "initial_slope", [("rf_phase",), ("spin_azimuth",)]),
+    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit", [("chi1", "chi2")]),
 }
 
 _NOT_OPTIONS = ("setup", "scan", "checkpoint", "client")
@@ -66,7 +67,7 @@ def measurement_call(name: Any, options: Mapping[str, Any]) -> Call:
 
 def fit_call(name: Any, options: Mapping[str, Any], measurement: str) -> Call:
     """The named fit, if it takes these options and the result of this measurement."""
-    module, fitted = FITS[one_of("fit", name, FITS)]
+    module, fitted, _ = FITS[one_of("fit", name, FITS)]
     if fitted != measurement:
         raise InputError(f"{name} fits a result of {fitted}, not of {measurement}")
     return _call(module, name, options)

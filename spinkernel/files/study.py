@@ -18,8 +18,9 @@ from ..model.presets import cosy
 from ..model.setup import Setup
 from ..scans.grid import Scan
 from ..scans.runner import Checkpoint, Client
+from ..units import SETTINGS
 from ..version import FORMAT
-from .calls import Call, fit_call, measurement_call
+from .calls import FITS, Call, fit_call, measurement_call
 from .formats import require_known_format
 from .rerun import Rerun
 from .sheets import checked_source, encoding_of
@@ -27,9 +28,8 @@ from .storage import is_saved_result
 from .study_values import quantity, require_keys, scan_from, settings_in, table
 
 _TOP_KEYS = ("setup", "scan", "measurement", "fit", "format")
-_COSY_KEYS, _LATTICE_KEYS = ("driver", "behind"), ("lattice", "fringe")
 _CHOICES = ("particle", "clockwise", "edm_sign")
-_SETUP_KEYS = (*_CHOICES, "fields", "survey", *_COSY_KEYS, *_LATTICE_KEYS)
+_SETUP_KEYS = (*_CHOICES, "fields", "survey", "driver", "behind", "lattice", "fringe")
 _DRIVERS = {"WienFilter": WienFilter, "RFSolenoid": RFSolenoid}
 _OPTION_UNITS = {"turns": "1", "points": "1", "spin": "1", "tilt_systematic": "rad"}
 _LARGEST_STUDY = 2**26  # bytes
@@ -158,23 +158,35 @@ def _setup(entries: dict[str, Any], folder: Path) -> Setup:
     written = settings_in(setup, entries, _SETUP_KEYS)
     numbers = {name: quantity(value, unit, name) for name, (value, unit) in written.items()}
     setup = setup.replace(**{key: own[key] for key in _CHOICES if key in own}, **numbers)
-    if "survey" in own:
-        from .survey import apply_survey
+    return _surveyed(setup, own["survey"], folder) if "survey" in own else setup
 
-        setup = apply_survey(setup, _file(own["survey"], "survey", folder))
-    return setup
+
+def _surveyed(setup: Setup, given: Any, folder: Path) -> Setup:
+    from .survey import apply_survey
+
+    options = dict(given) if isinstance(given, dict) else {"file": given}
+    for key, value in options.items():
+        one_of("key of survey", key, ("file", "angle_unit", "length_unit", "ignore"))
+        texts = value if key == "ignore" and isinstance(value, list) else [value]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"the survey's {key} must be text, in quotes, not {value!r}")
+    require_keys(options, ["file"], "survey")
+    return apply_survey(setup, _file(options.pop("file"), "survey", folder), **options)
 
 
 def _lattice(own: dict[str, Any], entries: dict[str, Any], folder: Path) -> Setup:
+    source = _file(own["lattice"], "lattice", folder)
+    if "driver" in own:
+        raise InputError("driver is for the built-in ring: leave it out with a lattice")
     from .tfs import read_tfs
 
-    if misplaced := [key for key in _COSY_KEYS if key in own]:
-        raise InputError(f"{misplaced[0]} is for the built-in ring: leave it out with a lattice")
-    beam = {"particle": own["particle"]} if "particle" in own else {}
-    if "momentum" in entries:
-        beam["momentum"] = quantity(entries["momentum"], "MeV/c", "momentum")
-    fringe = checked_flag("fringe", own.get("fringe", True))
-    return read_tfs(_file(own["lattice"], "lattice", folder), fringe=fringe, **beam)
+    # The reader checks the beam against the table's header.
+    given: dict[str, Any] = {
+        key: own[key] for key in ("particle", "fringe", "behind") if key in own
+    }
+    for name in entries.keys() & {"momentum", "mass", "charge", "G"}:
+        given[name] = quantity(entries[name], SETTINGS[name].unit, name)
+    return read_tfs(source, **given)
 
 
 def _file(name: Any, key: str, folder: Path) -> Path:
@@ -218,7 +230,6 @@ def _check_fit(fit: Call, scan: Scan) -> None:
         one_of("form", fit.options.get("form", "elliptic"), FORMS)
         checked_flag("weighted", fit.options.get("weighted", True))
         checked_number("tilt_systematic", fit.options.get("tilt_systematic", 0.0), NOT_NEGATIVE)
-        if not {"wf_angle", "chi1"} <= scanned:
-            raise InputError("fit_map needs a scan of wf_angle and chi1")
-    elif not scanned:
-        raise InputError(f"{fit.name} needs a scan")
+    choices = FITS[fit.name].scans
+    if not any(set(names) <= scanned for names in choices):
+        raise InputError(f"{fit.name} needs a scan of {' or '.join(map(' and '.join, choices))}")

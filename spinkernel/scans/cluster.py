@@ -1,5 +1,6 @@
 """Computing the pieces of a scan on a Dask cluster."""
 
+import logging
 import pickle
 import sys
 import time
@@ -36,11 +37,15 @@ def _distributed() -> Any:
 def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler at ``address``, which must answer within seconds."""
     distributed = _distributed()
-    if not address.strip():  # Dask would start a cluster of its own
-        raise InputError("the scheduler's address is empty: give one such as tcp://node1:8786")
+    try:  # a Client that fails on this hangs when it is collected
+        host, port = distributed.comm.get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        host, port = "", 0
+    if not host or not 0 < port < 2**16:
+        raise InputError(f"a scheduler's address is like tcp://node1:8786, not {address!r}")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, OverflowError) as error:
+    except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"no Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, "
             "and give the address that it prints, such as tcp://node1:8786"
@@ -48,7 +53,14 @@ def connect(address: str) -> Iterator[Any]:
     with client:
         if not client.nthreads():
             print(f"spinkernel: waiting for the first worker of {address}", file=sys.stderr)
-        yield client
+        log = logging.getLogger("distributed.client")
+        level = log.level
+        log.setLevel(logging.CRITICAL)  # it logs a traceback beside each error that it raises
+        try:
+            yield client
+        finally:
+            client.close()
+            log.setLevel(level)
 
 
 def check_client(client: Any) -> None:
@@ -87,11 +99,11 @@ def compute_on(
                 threads, counted = sum(client.nthreads().values()), time.monotonic()
                 window = max(_FEWEST_IN_FLIGHT, _PIECES_PER_THREAD * threads)
             for piece in islice(pieces, max(0, window - len(running))):
-                arguments = (__version__, shared, pickle.dumps(piece.of(grid)))
+                arguments = (__version__, shared, pickle.dumps(piece.of(grid)), piece.start)
                 running[client.submit(spinkernel_chunk, *arguments, pure=False)] = piece
             if not running:
                 return
-            with suppress(TimeoutError):
+            with client.as_current(), suppress(TimeoutError):
                 distributed.wait(list(running), _WAKE_SECONDS, "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 outcome = future.result()
@@ -105,15 +117,19 @@ def compute_on(
         raise InputError(
             f"several workers died on one chunk of the scan: they may lack memory. {error}"
         ) from None
-    except (CancelledError, OSError) as error:
-        raise InputError(f"the cluster was lost, or it cancelled the scan: {error}") from None
+    except (CancelledError, distributed.comm.CommClosedError) as error:
+        raise InputError(
+            "the connection to the cluster was lost, or it cancelled the scan"
+        ) from error
     finally:
         # The scheduler cancels whatever nobody holds, and a lost one is not waited for.
         for future in (*running, shared):
             future.release()
 
 
-def spinkernel_chunk(version: str, shared: bytes, samples: bytes) -> Arrays | InputError:
+def spinkernel_chunk(
+    version: str, shared: bytes, samples: bytes, first: int
+) -> Arrays | InputError:
     """What a worker runs, under this name. Bad input is no failure of the worker's to log."""
     if version != __version__:
         return InputError(f"a worker has spinkernel {__version__}, but the client has {version}")
@@ -126,6 +142,6 @@ def spinkernel_chunk(version: str, shared: bytes, samples: bytes) -> Arrays | In
 
     task, setup = pickle.loads(shared)
     try:
-        return computed(task, setup, pickle.loads(samples), stop_if_cancelled)
+        return computed(task, setup, pickle.loads(samples), stop_if_cancelled, first)
     except InputError as error:
         return error.with_traceback(None)

@@ -22,14 +22,15 @@ _BLOCK = 32  # samples: whole SIMD blocks on every processor
 _SMALLEST_BOX = 512  # samples: below it a box would leave too many lanes empty
 
 
-def computed(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arrays:
-    """The task's flat arrays for every sample of the grid."""
+def computed(task: Task, setup: Setup, grid: Grid, advance: Advance, first: int = 0) -> Arrays:
+    """The task's flat arrays for a grid whose samples are those from ``first`` on of a scan."""
     size = grid.size
     arrays = task.allocate(size)
     for chunk in grid.chunks(max(1, min(_BATCH_SAMPLES, _BATCH_BYTES // task.bytes_per_sample))):
         part = _Part(advance, (chunk.stop - chunk.start) / size)
         out = {name: values[chunk.start : chunk.stop] for name, values in arrays.items()}
-        task.fill(grid.batch(setup, chunk.box), out, part.advance)
+        batch = grid.batch(setup, chunk.box)
+        task.fill(batch._replace(first=first + chunk.start) if first else batch, out, part.advance)
         part.advance(1.0)
     return arrays
 

@@ -37,7 +37,7 @@ def compute_here(
                 raise CancelledError
             advance(share * piece.size / grid.size)
 
-        deliver(piece, computed(task, setup, piece.of(grid), step))
+        deliver(piece, computed(task, setup, piece.of(grid), step, piece.start))
 
     if threads == 1 or most >= grid.size:
         for piece in pieces:

@@ -1,0 +1,36 @@
+"""Callers with threads or processes of their own."""
+
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from test_large_scans import SCAN, SETUP, assert_same_bits
+
+import spinkernel as sk
+
+
+def strengths(edm):
+    return sk.resonance_strength(SETUP.replace(edm=edm), scan=SCAN)
+
+
+EDMS = [1e-18, 2e-18, 3e-18, 4e-18]
+
+
+def test_threads_call_at_once():
+    with ThreadPoolExecutor(4) as pool:
+        running = [pool.submit(strengths, edm) for edm in EDMS * 3]
+        expected = [strengths(edm) for edm in EDMS]  # meanwhile, on numba's own threads
+    for future, alone in zip(running, expected * 3, strict=True):
+        assert_same_bits(future.result(), alone)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+)
+def test_a_pool_of_processes_calls_after_its_parent_has(start):
+    expected = [strengths(edm) for edm in EDMS]
+    with multiprocessing.get_context(start).Pool(2) as pool:
+        results = pool.map_async(strengths, EDMS).get(timeout=300)
+    for result, alone in zip(results, expected, strict=True):
+        assert_same_bits(result, alone)
