@@ -104,9 +104,8 @@ def test_a_map_is_neither_transposed_nor_scrambled_by_unsorted_values():
     mesh = drawn(result).axes[0].collections[0]
     corners = mesh.get_coordinates()
     centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
-    expected = result.strength.sel(
-        wf_angle=centres[0, :, 0], chi1=centres[:, 0, 1], method="nearest"
-    )
+    in_order = result.strength.sortby("wf_angle")
+    expected = in_order.sel(wf_angle=centres[0, :, 0], chi1=centres[:, 0, 1], method="nearest")
     assert_array_equal(mesh.get_array(), expected.transpose("chi1", "wf_angle"))
 
 
@@ -192,11 +191,12 @@ def test_the_resonance_curve_has_the_fits_width_and_its_residuals(place):
     assert_array_equal(residuals, fit.data.amplitude - fit.data.model)
 
 
-def test_the_slope_fit_goes_through_its_points():
+def test_the_slope_fit_shows_its_points_and_its_model():
     fit = sk.fit_slopes(sk.initial_slope(SETUP, scan={"rf_phase": np.linspace(0, 6, 12)}))
     top, bottom = drawn(fit).axes
     x, y = labelled(top, "fit").get_data()
-    assert_allclose(y, 0.4305 * np.cos(x), atol=1e-4)
+    assert_array_equal(y, fit.slope_at(x))
+    assert_array_equal(top.containers[0].lines[0].get_data(), (fit.data.rf_phase, fit.data.slope))
     assert (bottom.get_xlabel(), bottom.get_ylabel()) == ("rf_phase [rad]", "data − fit [1/s]")
 
 

@@ -62,7 +62,7 @@ def _abscissae(data: "Dataset", name: str) -> list["DataArray"]:
             f"a plot shows at most 2 dimensions, but {name} varies with "
             f"{', '.join(map(str, dims))}: pick one value first, as in .isel({dims[-1]}=0)"
         )
-    across = []
+    across: list[DataArray] = []
     for dim in dims:
         settings = [
             c

@@ -102,10 +102,10 @@ def _draw_surface(ax: Any, picture: _Picture) -> None:
     ax.plot_surface(*picture.surface, cmap=COLOUR_MAP, alpha=0.85, lw=0, rasterized=True)
     area = picture.marker_area / 3
     ax.scatter(picture.x, picture.y, picture.strength, s=area, c="black", lw=0, rasterized=True)
-    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL, zlabel=picture.strength_label)
-    ax.set_title("Points and fitted surface")
-    ax.view_init(elev=20, azim=-55)
-    ax.set_box_aspect(None, zoom=0.86)
+    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL)
+    ax.set_title(f"Points and fitted surface\n{picture.strength_label}")
+    ax.view_init(elev=20, azim=-125)
+    ax.set_box_aspect(None, zoom=0.9)
     ax.locator_params(nbins=5)
 
 
