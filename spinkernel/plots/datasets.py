@@ -40,7 +40,8 @@ def draw_dataset(data: "Dataset", ax: Any) -> Any:
         axes[-1].set_xlabel(_label(_timed(data, across[0])))
     if axes[0].get_legend_handles_labels()[0]:
         title = _label(across[1]) if len(across) == 2 else None
-        axes[0].legend(fontsize="small", title=title, title_fontsize="small", loc="upper right")
+        place = "best" if across[0].size <= _MANY else "upper right"  # the search is slow
+        axes[0].legend(fontsize="small", title=title, title_fontsize="small", loc=place)
     return figure
 
 
