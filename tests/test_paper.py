@@ -73,6 +73,13 @@ def test_a_rounded_g_or_another_convention_fails(wrong, quantity):
     assert quantity in [check.quantity for check in found if check.verdict == FAILS]
 
 
+def test_a_section_that_cannot_be_computed_fails(monkeypatch):
+    monkeypatch.setattr(paper, "_TOPICS", {"Width": paper.resonance.width})
+    (check,) = report.checks_of(paper.reproduce(sk.cosy(wf_e_integral=0)))
+    assert check.verdict == FAILS
+    assert "no resonance" in check.quantity
+
+
 def test_no_known_discrepancy_would_pass_as_printed(checks):
     for check in checks:
         if check.discrepancy:

@@ -84,6 +84,10 @@ def test_each_track_of_a_short_scan_has_its_own_time():
         (lambda: strengths({"edm": [1e-18], "chi1": GRID}), ("chi1 [rad]", "strength")),
         (lambda: strengths(POINTS[["chi1"]]), ("chi1 [rad]", "strength")),
         (lambda: strengths(POINTS.assign(chi2=0)), ("wf_angle [rad]", "chi1 [rad]")),
+        (
+            lambda: strengths({"chi1": GRID, "chi2": GRID}).stack(n=[...]),
+            ("chi1 [rad]", "chi2 [rad]"),
+        ),
         (lambda: strengths(POINTS), ("point", "strength")),
     ],
 )

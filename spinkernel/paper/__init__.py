@@ -4,6 +4,8 @@ The paper is F. Rathmann, N. N. Nikolaev and J. Slim, "Spin dynamics investigati
 experiment at COSY", arXiv:1908.00350.
 """
 
+import math
+
 import spinkernel as sk
 
 from . import buildup, resonance, ring, solenoids, strengths
@@ -31,5 +33,8 @@ def reproduce(base: sk.Setup) -> list[Section]:
     """Every section, computed from ``base``, which for the paper is ``cosy()``."""
     sections = [Section(title) for title in _TOPICS]
     for section in sections:
-        _TOPICS[section.title](base.replace(edm=1e-20), section)
+        try:
+            _TOPICS[section.title](base.replace(edm=1e-20), section)
+        except sk.InputError as refusal:  # a failure of the reproduction, not of the user's input
+            section.check(f"the rest of this section ({refusal})", "0", math.nan)
     return sections

@@ -21,7 +21,8 @@ def draw_dataset(data: "Dataset", ax: Any) -> Any:
     """One panel a variable on a new figure; on ``ax``, the main variable."""
     data = data.set_coords([name for name in data.data_vars if name in SETTINGS])
     names = _variables(data)[: 1 if ax is not None else _MOST_PANELS]
-    data = data.squeeze()
+    stacked = [dim for dim in data.dims if dim in data.indexes and data.indexes[dim].nlevels > 1]
+    data = data.reset_index(stacked).squeeze()
     across = _abscissae(data, names[0])
     if len(across) == 2 and not _is_family(across):
         figure, axes = _side_by_side(ax, len(names))
