@@ -1,6 +1,7 @@
 """Applying a table of measured misalignments to a ring."""
 
 import os
+import re
 from collections import defaultdict
 
 from ..errors import InputError, unknown
@@ -29,6 +30,7 @@ _ERRORS = (
     Column("yaw", "rad", ("dtheta", "dyaw"), required=False),
     Column("field_error", "1", ("dB/B",), required=False),
 )
+_REMARKS = re.compile(r"(remark|comment|note|description)s?|date|type|keyword", re.IGNORECASE)
 _SHIFTS = ("dx", "dy", "ds")
 
 
@@ -66,8 +68,8 @@ def apply_survey(
 
     The table has a column ``element`` and any of ``dx``, ``dy``, ``ds``, ``roll``, ``pitch``,
     ``yaw`` and ``field_error``. ``angle_unit`` and ``length_unit`` serve columns that name no
-    unit. Any other column is refused, unless its heading is in ``ignore``. The closed orbit does
-    not respond, and the result's ``notes`` say so, and say which entries have no effect.
+    unit. Any other column is refused, unless it holds remarks or its heading is in ``ignore``.
+    The closed orbit does not respond: the ``notes`` say so, and say which entries have no effect.
     """
     split = checked_setup(setup).split_arcs()
     table = read_table(path, [_NAME, *_ERRORS], {"rad": angle_unit, "m": length_unit})
@@ -97,7 +99,8 @@ def apply_survey(
 
 def _checked_columns(table: Table, ignore: list[str]) -> list[str]:
     known = ", ".join(column.name for column in _ERRORS)
-    if strange := [heading for heading in table.unused if heading not in ignore]:
+    unused = (heading for heading in table.unused if not _REMARKS.fullmatch(heading))
+    if strange := [heading for heading in unused if heading not in ignore]:
         raise InputError(
             f"{table.source}: the column {', '.join(map(repr, strange))} cannot be applied. Name "
             f"it one of {known}; or remove it, or list it in ignore="

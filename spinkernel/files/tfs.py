@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError, one_of
 from ..model.drivers import WienFilter
 from ..model.elements import Drift, Element
-from ..model.numbers import checked_flag
+from ..model.numbers import POSITIVE, checked_flag, checked_number
 from ..model.on_orbit import OrbitDipole, OrbitKick, OrbitQuadrupole, OrbitSolenoid
 from ..model.particle import Particle, as_particle
 from ..model.setup import Setup
@@ -26,6 +26,7 @@ _KICKS = {"KICKER", "HKICKER", "VKICKER", "TKICKER", "SEXTUPOLE", "OCTUPOLE", "D
 _KNOWN = {*_FIELD_FREE, *_KICKS, "SBEND", "RBEND", "QUADRUPOLE", "MULTIPOLE", "SOLENOID"}
 _SOLENOIDS = ("S1", "S2")
 _NO_DEFLECTION = 1e-8  # rad
+_LITTLE_PRECESSION = 0.1  # rad in one bend
 _SAME_MASS = 1e-4  # relative: a mass is often typed with only five digits
 
 
@@ -63,6 +64,8 @@ def read_tfs(
     elements = [_element(row, fringe, per_ksi) for row in rows]
     momentum, notes = _momentum(twiss, settings.pop("momentum", None), str(path))
     notes += twiss.notes + _check_bends(elements, str(path))
+    if rows[0].by_xtrack:
+        notes += _face_angles(elements, species.G * math.hypot(1, momentum / species.mass))
     if not fringe:
         notes.append("The longitudinal fringe fields are left out.")
     setup = Setup(
@@ -89,6 +92,8 @@ def _check_particle(header: Mapping[str, float], particle: Particle, name: str) 
 
 
 def _momentum(twiss: Twiss, given: Any, name: str) -> tuple[float, list[str]]:
+    if given is not None:
+        given = checked_number("momentum", given, POSITIVE)
     if "momentum" not in twiss.header:
         if given is None:
             raise InputError(f"{name} has no header PC or P0C: give the momentum")
@@ -190,6 +195,15 @@ def _check_bends(elements: list[Element], name: str) -> list[str]:
     if abs(total - math.tau) > 1e-6:
         return [f"The table's bends differ from a full turn by {total - math.tau:.2g} rad."]
     return []
+
+
+def _face_angles(elements: list[Element], g_gamma: float) -> list[str]:
+    widest = max(abs(element.angle) for element in elements if isinstance(element, OrbitDipole))
+    note = (
+        "xtrack's table has no face angles, and at this energy they matter: unless the bends are "
+        "plain sectors or rectangles, use MAD-X's table."
+    )
+    return [note] if abs(g_gamma) * widest > _LITTLE_PRECESSION else []
 
 
 def _placed(elements: list[Element], rows: list[Row], places: Mapping[str, str]) -> list[Element]:

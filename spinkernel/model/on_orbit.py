@@ -208,7 +208,8 @@ def _deflected(beam: Beam, before: Triple, after: Triple) -> Triple:
     """The spin's rotation in a transverse field that turns the velocity the shortest way."""
     normal = cross(before, after)
     angle = np.arctan2(np.sqrt(dot(normal, normal)), dot(before, after))
-    return _along(beam, scaled(1 / np.sinc(angle / math.pi), normal), before)
+    halfway = scaled(0.5 / np.cos(angle / 2), _sum(before, after))
+    return _along(beam, scaled(1 / np.sinc(angle / math.pi), normal), halfway)
 
 
 def _as_one(steps: list[Triple], nominal: Triple) -> Triple:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .style import BLUE, COLOUR_MAP, COLOURS, GREY, VERMILION, literal, panels
+from .style import BLUE, COLOUR_MAP, COLOURS, GREY, literal, mark_untrusted, panels
 
 _MARKED = ("S1", "S2")
 _BARS = 15
@@ -61,16 +61,26 @@ def draw_tune_map_fit(result: Any, ax: Any) -> Any:
         f"{1e3 * z:.2uP}" if z.s > 0 else f"{1e3 * z.n:.4g}"
         for z in (result.axis_z1, result.axis_z2)
     )
-    _title(top, f"axis_z [mrad]: {z1} at S1, {z2} at S2", result)
+    top.set_title(f"axis_z [mrad]: {z1} at S1, {z2} at S2", fontsize="medium", pad=14)
+    mark_untrusted(top, result)
     return figure
+
+
+def _beside(ax: Any) -> Any:
+    """Make room for more axes to the right of ``ax``."""
+    if ax.get_subplotspec() is None:  # placed by hand, so there is no cell to divide
+        from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+        return make_axes_locatable(ax).append_axes("right", "66%", pad=0.4)
+    cells = ax.get_subplotspec().subgridspec(1, 2, width_ratios=(3, 2))
+    ax.set_subplotspec(cells[0])
+    return ax.figure.add_subplot(cells[1])
 
 
 def draw_budget(result: Any, ax: Any) -> Any:
     """Bars of the largest shares, beside the spread of the quantity over random rings."""
     figure, (bars,) = panels(ax)
-    cells = bars.get_subplotspec().subgridspec(1, 2, width_ratios=(3, 2))
-    bars.set_subplotspec(cells[0])
-    spread = bars.figure.add_subplot(cells[1])
+    spread = _beside(bars)
     shown = result.data.isel(setting=slice(_BARS))
     places, hidden = np.arange(shown.sizes["setting"]), result.data.sizes["setting"] - _BARS
     total, alone = 100 * shown["total"].values, 100 * shown["first_order"].values
@@ -81,16 +91,13 @@ def draw_budget(result: Any, ax: Any) -> Any:
     bars.set_yticks(places, [literal(name) for name in shown["setting"].values])
     bars.invert_yaxis()
     bars.set_xlabel("share of the variance [%]")
-    _title(bars, f"The largest {_BARS} of {_BARS + hidden}" if hidden > 0 else "Shares", result)
+    title = f"The largest {_BARS} of {_BARS + hidden}" if hidden > 0 else "All tolerances"
+    bars.set_title(title, fontsize="medium")
+    mark_untrusted(bars, result)
     spread.hist(result.samples, bins=50, color=GREY)
     spread.set(xlabel=_LABELS.get(result.quantity, result.quantity), yticks=[])
     spread.set_ylabel("simulated rings")
-    spread.set_title(f"σ = {result.spread:.3g}", fontsize="medium", pad=14)
+    spread.set_title(f"σ = {result.spread:.3g}", fontsize="medium")
     spread.locator_params(axis="x", nbins=4)
     spread.xaxis.labelpad = 14  # below the power of ten
     return figure
-
-
-def _title(axes: Any, text: str, result: Any) -> None:
-    text = text if result.ok else f"NOT TO BE TRUSTED\n{text}"
-    axes.set_title(text, fontsize="medium", color="black" if result.ok else VERMILION, pad=14)
