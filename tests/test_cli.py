@@ -44,6 +44,11 @@ def test_options_take_units(run):
     )
 
 
+def test_elements_can_be_placed(run):
+    expected = sk.spin_orbit(sk.cosy(chi1=0.1, behind={"S1": "D6"})).axis_x.item()
+    assert json.loads(run("orbit --json --chi1 0.1 --behind S1=D6")[1])["axis_x"] == expected
+
+
 def test_track_scans_and_saves(run, tmp_path):
     line = "track --json --turns 7,9 --spin 1,0,0 --scan chi1=0:1deg:3 --scan harmonic=-1,1 --out"
     printed = json.loads(run(line, tmp_path / "track.nc")[1])

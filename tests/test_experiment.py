@@ -184,3 +184,33 @@ def test_the_campaigns_map_is_blind_and_fits_to_the_same_edm(capsys, tmp_path, n
 def test_bad_fills_are_named(options, message):
     with pytest.raises(sk.InputError, match=message):
         sk.simulate_fill(EDM, **options)
+
+
+def test_fills_are_the_same_through_a_checkpoint(tmp_path):
+    options = {"drift": DRIFT, "scan": {"chi1": np.linspace(0, 1e-3, 21)} | QUADRATURE}
+    kept = sk.simulate_fill(EDM, 30, checkpoint=tmp_path / "fills", **options)
+    assert kept.identical(sk.simulate_fill(EDM, 30, **options))
+
+
+@pytest.mark.parametrize("name", ["fills.nc", "fills.csv"])
+def test_saved_fills_run_again_whole_but_not_in_part(tmp_path, name):
+    bunch = sk.Bunch(particles=4, tune_spread=1e-9)
+    fills = sk.simulate_fill(EDM, 30, drift=DRIFT, bunch=bunch, seed=3, scan=QUADRATURE)
+    sk.save(fills, tmp_path / name)
+    assert sk.run_study(tmp_path / name).identical(fills)
+    sk.save(fills.isel(rf_phase=[1]), tmp_path / name)
+    with pytest.raises(sk.InputError, match="part of a scan of fills"):
+        sk.run_study(tmp_path / name)
+
+
+def test_a_study_can_track_a_bunch(tmp_path):
+    (tmp_path / "bunch.toml").write_text(
+        '[measurement]\nfunction = "track_bunch"\nturns = 1e9\npoints = 9\n'
+        'bunch = { tune_spread = 3e-10, time_spread = "50ns" }\n'
+        '[fit]\nfunction = "fit_coherence_time"\n'
+    )
+    tracked = sk.track_bunch(
+        sk.cosy(), sk.Bunch(tune_spread=3e-10, time_spread=5e-8), 1e9, points=9
+    )
+    expected = sk.fit_coherence_time(tracked).coherence_time.n
+    assert sk.run_study(tmp_path / "bunch.toml").coherence_time.n == approx(expected)

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import uncertainties
 from pytest import approx
 from scipy.stats import norm
 
@@ -87,7 +88,7 @@ def test_pulls_over_a_thousand_noisy_maps(noise):
     pulls = (np.array([[x.n for x in row] for row in found]) - truth) / np.array(
         [[x.s for x in row] for row in found]
     )
-    print(pulls.mean(axis=0), pulls.std(axis=0), np.mean([not fit.ok for fit in fits]))
+    print(f"pulls of phi0, chi0, floor, scale: {pulls.mean(axis=0)}, widths {pulls.std(axis=0)}")
     assert pulls[:, :2].mean(axis=0) == approx([0, 0], abs=0.1)
     assert pulls[:, :2].std(axis=0) == approx([1, 1], abs=0.1)
     assert np.mean([fit.chi2_reduced for fit in fits]) == approx(1, abs=0.05)
@@ -105,7 +106,8 @@ def test_the_limit_holds_95_percent_with_the_systematic_error():
     assert fit.edm_systematic == approx(3e-5 / 3.05366207e-6 * 1e-20, rel=1e-6, abs=0)
     spread = norm(fit.edm.n, np.hypot(fit.edm.s, fit.edm_systematic))
     assert spread.cdf(fit.edm_limit) - spread.cdf(-fit.edm_limit) == approx(0.95)
-    assert np.sqrt(np.diag(fit.covariance)) == approx([fit.phi0.s, fit.chi0.s])
+    expected = np.array(uncertainties.covariance_matrix([fit.phi0, fit.chi0]))
+    assert fit.covariance == approx(expected, rel=1e-9, abs=0)
     assert json.loads(json.dumps(fit.to_dict()))["edm"] == {"value": fit.edm.n, "error": fit.edm.s}
 
 

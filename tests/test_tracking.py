@@ -196,8 +196,7 @@ def test_the_running_tune_of_an_idle_ring_is_its_spin_tune(settings):
 
 def test_the_filter_modulates_the_running_tune_by_its_kick():
     running = sk.running_tune(sk.track(sk.cosy(), 200))
-    # Two chords share each kick, which leaves the mean of two of them.
-    expected = PSI / (2 * np.pi) * np.cos(np.pi * 0.160977)
+    expected = PSI / (2 * np.pi)
     assert np.ptp(running.spin_tune.values) / 2 == approx(expected, rel=1e-3)
 
 

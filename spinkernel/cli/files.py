@@ -61,10 +61,8 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
     context, setup = click.get_current_context(), setup_of(saved)
     assert setup is not None
     names = context.meta["settings"]
-    if "fringe" in names:
-        raise InputError(
-            "--fringe and --no-fringe go with --lattice: a saved ring is built already"
-        )
+    if "behind" in names:
+        raise InputError("--behind cannot change a saved ring, which is built already")
     names = names - {"fields"} | (
         {"wf_e_integral", "wf_b_integral"} if "fields" in names else set()
     )
@@ -115,19 +113,14 @@ def fit_command(
     from ..files.maps import read_map
     from ..fits.edm_map import fit_map
 
-    measured = read_map(file, angle_unit=angle_unit)
-    fit = fit_map(measured, setup, **choices)
-    notes = [note for note in measured.attrs.get("notes", "").splitlines() if note not in fit.notes]
-    if "strength_err" not in measured:
-        notes.append("There is no strength_err, so the errors come from the scatter about the fit.")
+    fit = fit_map(read_map(file, angle_unit=angle_unit), setup, **choices)
     (phi, both), (_, chi) = fit.covariance
     lines = str(fit).splitlines()
     covariance = f"[[{phi:.4g}, {both:.4g}], [{both:.4g}, {chi:.4g}]] rad², of phi0 and chi0"
     first_note = next(i for i, line in enumerate(lines) if line.startswith("Note: "))
     lines[first_note:first_note] = [f"  {'covariance':<16}{covariance}"]
-    lines += (f"Note: {note}" for note in notes)
-    output.save(fit)  # type: ignore[arg-type]
-    output.say("\n".join(lines), fit.to_dict() | {"notes": [*fit.notes, *notes]})
+    output.save(fit)
+    output.say("\n".join(lines), fit.to_dict())
     output.draw(fit)
 
 

@@ -10,11 +10,12 @@ import click
 
 from ..errors import InputError
 from ..units import SETTINGS, parse_quantity
+from .streaming import Command, streams_to_out
 
 if TYPE_CHECKING:
     from ..model.setup import Setup
 
-Command = Callable[..., Any]
+_BEAM = ("particle", "momentum", "mass", "charge", "G")  # a lattice checks these against its header
 READABLE_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -76,14 +77,17 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
 
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
-    fringe = given.pop("fringe", True)
+    fringe = given.pop("fringe", None)
+    behind = assignments(given.pop("behind", ()), "--behind")
     if lattice is None:
-        setup = cosy()
+        if fringe is not None:
+            raise InputError("--fringe and --no-fringe go with --lattice")
+        setup = cosy(behind=behind)
     else:
         from ..files.tfs import read_tfs
 
-        beam = {name: given[name] for name in ("particle", "momentum") if name in given}
-        setup = read_tfs(lattice, fringe=fringe, **beam)
+        beam = {name: given[name] for name in _BEAM if name in given}
+        setup = read_tfs(lattice, fringe=fringe is not False, behind=behind, **beam)
     if fields is not None:
         electric, magnetic = FIELD_SETS[fields]
         setup = setup.replace(wf_e_integral=electric, wf_b_integral=magnetic)
@@ -125,6 +129,11 @@ def setup_options(*, without: Iterable[str] = (), **defaults: str) -> Callable[[
             "help": "Field integrals of the Wien filter.",
         },
         "--set": {"multiple": True, "metavar": "NAME=VALUE", "help": "Any setting: D3.roll=1mrad."},
+        "--behind": {
+            "multiple": True,
+            "metavar": "NAME=OTHER",
+            "help": "Place WF, S1 or S2: S1=D6.",
+        },
         "--lattice": {"type": READABLE_FILE, "help": "A TFS twiss table, in place of COSY."},
         "--fringe/--no-fringe": {"default": None, "help": "The lattice's dipole fringe fields."},
         "--survey": {"type": READABLE_FILE, "help": "A table of misalignments."},
@@ -180,7 +189,10 @@ def evenly(start: float, stop: float, count: float, name: str, least: int = 1) -
 
 
 def large_scan_options(command: Command) -> Command:
-    """Add ``--checkpoint`` and ``--scheduler``, and pass ``checkpoint`` and ``client``."""
+    """Add ``--checkpoint`` and ``--scheduler``, and pass ``checkpoint`` and ``client``.
+
+    It goes below ``output_options``.
+    """
 
     @functools.wraps(command)
     def with_client(scheduler: str | None, **arguments: Any) -> Any:
@@ -190,7 +202,7 @@ def large_scan_options(command: Command) -> Command:
                 from ..scans.cluster import connect
 
                 client = stack.enter_context(connect(scheduler))
-            return command(client=client, **arguments)
+            return streams_to_out(command)(client=client, **arguments)
 
     keep = "Keep finished chunks in this folder, and resume from it."
     return with_options(

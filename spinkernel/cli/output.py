@@ -37,7 +37,7 @@ class Output:
                         f"{option} must end in {' or '.join(_ENDINGS[option])}: {path}"
                     )
 
-    def save(self, data: "xarray.Dataset") -> None:
+    def save(self, data: Any) -> None:
         """Write ``--out``, if it was asked for."""
         if self.out is not None:
             from ..files.storage import save
@@ -62,7 +62,11 @@ class Output:
 
     def dataset(self, data: "xarray.Dataset") -> None:
         """Save, print and draw the result of a scan."""
+        from ..scans.memory import require_memory
+
         self.save(data)
+        if self.as_json:
+            require_memory(10 * data.nbytes, "this result as JSON", "use --out without --json")
         numbers = {str(n): data[n].values.tolist() for n in data.variables} if self.as_json else {}
         about = {"dims": list(map(str, _dims(data))), "edm_sign": data.attrs.get("edm_sign")}
         self.say(as_table(data), numbers | about)

@@ -1,19 +1,18 @@
 """Letting a result that is larger than memory reach its ``--out`` file."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from ..errors import InputError
-from .options import Command
+
+Command = Callable[..., Any]
 
 
 def streams_to_out(command: Command) -> Command:
-    """Give an oversize scan a checkpoint beside ``--out``, until that file is complete.
-
-    It goes below ``output_options`` and ``large_scan_options``.
-    """
+    """Give an oversize scan a checkpoint beside ``--out``, until that file is complete."""
 
     @functools.wraps(command)
     def streaming(**arguments: Any) -> Any:

@@ -9,14 +9,12 @@ from ..errors import InputError
 from .app import app
 from .options import READABLE_FILE, large_scan_options
 from .output import Output, output_options
-from .streaming import streams_to_out
 
 
 @app.command("run")
 @click.argument("file", type=READABLE_FILE)
 @output_options
 @large_scan_options
-@streams_to_out
 def run_command(file: Path, output: Output, checkpoint: Path | None, client: Any) -> None:
     """Run a TOML study, or compute a saved result again."""
     from ..files.study import open_study

@@ -17,6 +17,8 @@ MEASUREMENTS = {
     "resonance_strength": "measure.strength",
     "initial_slope": "measure.slope",
     "resonance_width": "measure.width",
+    "track_bunch": "measure.bunches",
+    "simulate_fill": "measure.fills",
 }
 
 
@@ -29,6 +31,7 @@ class FitEntry(NamedTuple):
 FITS = {
     "fit_map": FitEntry("fits.edm_map", "resonance_strength", [("wf_angle", "chi1")]),
     "fit_slopes": FitEntry("fits.sinusoid", "initial_slope", [("rf_phase",), ("spin_azimuth",)]),
+    "fit_coherence_time": FitEntry("fits.coherence", "track_bunch", [()]),
     "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit", [("chi1", "chi2")]),
 }
 

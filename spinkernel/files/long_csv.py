@@ -15,9 +15,9 @@ import xarray
 
 from ..errors import InputError, warn
 from ..scans.memory import require_memory
+from ..scans.slabs import Box, slabs
 from .formats import require_known_format
 from .sheets import encoding_of
-from .slabs import Box, slabs
 
 _FIRST_LINE = "# spinkernel result"
 _SLAB_ROWS = 2**15

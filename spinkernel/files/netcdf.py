@@ -14,8 +14,8 @@ import xarray
 
 from ..errors import InputError
 from ..scans.memory import fits
+from ..scans.slabs import slabs
 from .formats import require_known_format
-from .slabs import slabs
 
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SLAB_ENTRIES = 2**21

@@ -11,9 +11,9 @@ from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..scans.grid import grid_of
 from ..scans.runner import Checkpoint, Client
+from ..scans.slabs import slabs
 from ..version import __version__
 from .calls import MEASUREMENTS, measurement_call
-from .slabs import slabs
 from .storage import load
 
 _SLAB_ENTRIES = 2**22
@@ -51,6 +51,12 @@ class Rerun:
         self._call = measurement_call(function, options)
         self._points = self._dimension_of_points()
         self._scan = self._scan_again()
+        # Each fill's noise comes from its place in the scan.
+        if function == "simulate_fill" and stored.attrs.get("scan_digest") != self._digest():
+            self._refuse("it is a part of a scan of fills, whose noise depends on the whole scan")
+
+    def _digest(self) -> str:
+        return grid_of(self._setup, self._scan).digest
 
     def _refuse(self, reason: str) -> NoReturn:
         raise InputError(f"{self._path} cannot be run again: {reason}") from None

@@ -12,10 +12,10 @@ from ..atomic import replacing
 from ..errors import InputError
 from ..model.setup import Setup
 from ..scans.results import setup_of
+from ..scans.slabs import slabs
 from ..version import FORMAT, __version__
 from . import long_csv, netcdf
 from .sheets import checked_source
-from .slabs import slabs
 
 _FORMS = {".nc": netcdf, ".csv": long_csv}
 

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, one_of, unknown
+from ..model.bunch import Bunch
 from ..model.drivers import FIELD_SETS, RFSolenoid, WienFilter
+from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
 from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number, settings_of
 from ..model.particle import Particle, as_particle
 from ..model.presets import cosy
@@ -31,7 +33,14 @@ _TOP_KEYS = ("setup", "scan", "measurement", "fit", "format")
 _CHOICES = ("particle", "clockwise", "edm_sign")
 _SETUP_KEYS = (*_CHOICES, "fields", "survey", "driver", "behind", "lattice", "fringe")
 _DRIVERS = {"WienFilter": WienFilter, "RFSolenoid": RFSolenoid}
-_OPTION_UNITS = {"turns": "1", "points": "1", "spin": "1", "tilt_systematic": "rad"}
+_OPTION_UNITS = {
+    "turns": "1",
+    "points": "1",
+    "spin": "1",
+    "tilt_systematic": "rad",
+    "duration": "s",
+}
+_RECORDS = {"bunch": Bunch, "polarimeter": Polarimeter, "drift": TuneDrift, "feedback": PhaseLock}
 _LARGEST_STUDY = 2**26  # bytes
 
 
@@ -218,6 +227,11 @@ def _named_options(given: Any) -> tuple[Any, dict[str, Any]]:
             options[name] = [quantity(entry, unit, name) for entry in value]
         else:
             options[name] = quantity(value, unit, name)
+    for name in options.keys() & _RECORDS:
+        if isinstance(entries := options[name], dict):
+            for key, field in settings_of(_RECORDS[name]).items():
+                if key in entries:
+                    entries[key] = quantity(entries[key], field.metadata["unit"], f"{name}.{key}")
     return options.pop("function"), options
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import uncertainties
 import xarray
 from uncertainties import umath
 
@@ -76,7 +75,10 @@ class MapFit(Fit):
     @property
     def covariance(self) -> Floats:
         """Of ``phi0`` and ``chi0``, in rad², of shape (2, 2)."""
-        return np.array(uncertainties.covariance_matrix([self.phi0, self.chi0]))
+        # uncertainties.covariance_matrix sums in an order that changes from run to run.
+        phi, chi = self.phi0.derivatives, self.chi0.derivatives
+        both = math.fsum(phi[x] * chi[x] * x.s**2 for x in phi.keys() & chi.keys())
+        return np.array([[self.phi0.s**2, both], [both, self.chi0.s**2]])
 
     @property
     def minimum(self) -> tuple[float, float]:
@@ -180,6 +182,8 @@ def fit_map(
         raise InputError("a weighted fit needs strength_err, which these data do not have")
     setup, notes = _setup_for(data, setup)
     error = "strength_err" if has_errors else None
+    if not has_errors:
+        notes.append("There is no strength_err, so the errors come from the scatter about the fit.")
     points, left_out = usable_points(data, [*_ANGLES, "strength"], error)
     response = _response(setup)
     if not abs(response.chi_per_chi1) > 1e-6:
@@ -215,6 +219,7 @@ def fit_map(
     edm = umath.tan(phi0 - response.phi_from_chi2) * edm_per_tilt
     systematic = tilt_systematic * abs(edm_per_tilt)
     columns = points | {"square": squares * unit**2, "model": solution.result.best_fit * unit**2}
+    given_notes = str(data.attrs.get("notes", "")).splitlines()
     if errors is not None:
         columns["square_err"] = errors * unit**2
     return MapFit(
@@ -233,5 +238,5 @@ def fit_map(
         data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data),
         result=solution.result,
         problems=tuple(problems),
-        notes=(*left_out, *notes, *setup.notes, _RADIAL_FIELDS),
+        notes=tuple(dict.fromkeys([*left_out, *notes, *setup.notes, *given_notes, _RADIAL_FIELDS])),
     )

@@ -92,6 +92,7 @@ def fit_slopes(slopes: xarray.Dataset) -> SlopeFit:
     sigma = None
     if error and points[error].all():
         sigma = np.hypot(points[error] / unit, _distortion(data) if phases == ["rf_phase"] else 0)
+        points[error] = sigma * unit
     solution = solve(SinusoidModel(), slope / unit, sigma, x=x)
     amplitude = solution.values["amplitude"] * unit
     if amplitude.n < 3 * amplitude.s:

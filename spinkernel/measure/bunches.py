@@ -43,6 +43,7 @@ class _TrackBunch(Task):
         for ending in ("", "_err")
     )
     turns: Any
+    samples_in_step = 1
 
     def __init__(
         self, bunch: Bunch, turns: ArrayLike, points: int | None, spin: ArrayLike, method: str

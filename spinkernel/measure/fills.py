@@ -23,7 +23,7 @@ from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drif
 from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
 from ..model.setup import Setup, beam, checked_setup, driver
 from ..scans.engines import Stepper, require_precision
-from ..scans.grid import Batch, Scan
+from ..scans.grid import Batch, Scan, grid_of
 from ..scans.memory import require_memory
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
@@ -231,4 +231,6 @@ def simulate_fill(
             "a checkpoint cannot tell one feedback function from another: leave it out"
         )
     notes = setup.notes if _SIMULATED in setup.notes else (*setup.notes, _SIMULATED)
-    return run(task, setup.replace(notes=notes), scan, checkpoint, client)
+    fills = run(task, setup.replace(notes=notes), scan, checkpoint, client)
+    fills.attrs["scan_digest"] = grid_of(setup, scan).digest
+    return fills

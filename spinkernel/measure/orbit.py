@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import warn
 from ..model.setup import Setup, orbit
 from ..scans.grid import Batch, Scan
+from ..scans.results import count_where
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
 
@@ -41,7 +42,7 @@ def spin_orbit(
     array([ 0.      , -0.010321])
     """
     result = run(_SpinOrbit(), setup, scan, checkpoint, client)
-    if missing := np.count_nonzero(np.isnan(result["axis_y"].values)):
+    if missing := count_where(result.variables["axis_y"], np.isnan):
         warn(
             f"{missing} of {result['axis_y'].size} samples have no stable axis, so it is NaN: "
             "the spin tune is an integer, and a turn leaves every spin as it was"

@@ -23,8 +23,9 @@ _WORST_ROUNDING = 1e-6  # of the axis
 def running_tune(tracked: "xarray.Dataset") -> "xarray.Dataset":
     """``spin_tune`` and ``axis_x``, ``axis_y``, ``axis_z`` from the spin on three turns in a row.
 
-    They belong to the one rotation that takes turn n to n + 1, and n + 1 to n + 2. The result
-    has every turn n of ``tracked`` for which those two are there as well.
+    The axis is normal to the plane of the spins on turns n, n + 1 and n + 2, and the tune is the
+    rotation about it from the second to the third. The result has every turn n of ``tracked`` for
+    which those two are there as well.
 
     >>> from spinkernel import cosy, track
     >>> running_tune(track(cosy(amplification=0), 3)).spin_tune.values.round(12)
@@ -36,7 +37,8 @@ def running_tune(tracked: "xarray.Dataset") -> "xarray.Dataset":
         raise InputError("running_tune needs a result of track: spin_x, spin_y, spin_z and turn")
     tracked = tracked.transpose(..., "turn", missing_dims="ignore")
     triples = _consecutive(np.atleast_1d(tracked["turn"].values))
-    first, second, third = (tuple(tracked[n].values[..., at] for n in SPIN) for at in triples)
+    x, y, z = (tracked[name].values for name in SPIN)
+    first, second, third = ((x[..., at], y[..., at], z[..., at]) for at in triples)
     before: Any = tuple(b - a for a, b in zip(first, second, strict=True))
     after: Any = tuple(c - b for b, c in zip(second, third, strict=True))
     normal = cross(before, after)
@@ -44,13 +46,14 @@ def running_tune(tracked: "xarray.Dataset") -> "xarray.Dataset":
     size = np.sqrt(sum(component**2 for component in first))
     defined = area * _WORST_ROUNDING > EPSILON * size * np.sqrt(dot(before, before))
     signed = np.where(defined, np.copysign(area, normal[1]), np.nan)
-    # The chords of a circle turn by the same angle as its radius.
-    rotation = np.arctan2(signed, dot(before, after)) / math.tau
+    axis = scaled(1 / signed, normal)
+    start, end = cross(second, axis), cross(third, axis)
+    rotation = np.arctan2(dot(cross(start, end), axis), dot(start, end)) / math.tau
 
     result = tracked.isel(turn=triples[0]).drop_vars(SPIN)
     nominal, sense = _nominal_tune(tracked)
     tune = sense * rotation + np.rint(nominal - sense * rotation)
-    for name, values in zip(("spin_tune", *AXIS), (tune, *scaled(1 / signed, normal)), strict=True):
+    for name, values in zip(("spin_tune", *AXIS), (tune, *axis), strict=True):
         result[name] = (tracked[SPIN[0]].dims, values, {"units": "1"})
     if missing := np.count_nonzero(~defined):
         warn(

@@ -13,6 +13,7 @@ from ..model.numbers import EPSILON, Triple
 from ..model.setup import Setup, driver
 from ..scans.engines import rotation_tunes
 from ..scans.grid import Batch, Scan
+from ..scans.results import count_where
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import initial_spin
@@ -120,8 +121,8 @@ def _unsettled(motion: Averaged, value: Floats) -> Floats:
 
 def warn_unless_ok(result: "xarray.Dataset", what: str) -> "xarray.Dataset":
     """Say how many points of a result are not to be trusted."""
-    ok = result["ok"].values
-    if bad := ok.size - np.count_nonzero(ok):
+    ok = result.variables["ok"]
+    if bad := count_where(ok, np.logical_not):
         warn(f"{bad} of {ok.size} {what} are not known to {TRUSTED:.0%} (ok=False). {_CAUSES}")
     return result
 

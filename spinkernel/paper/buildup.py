@@ -118,7 +118,7 @@ def running_tune(base: sk.Setup, section: Section) -> None:
     check(
         "their difference, as ν_s (cos ξ − 1)", "7.505e-13", -2 * with_edm * math.sin(tilt / 2) ** 2
     )
-    change = _tune_of_last_step(tracked, on) - with_edm
+    change = on.spin_tune.values - with_edm
     wave = wave_at(precession_frequency(base), on.time, change)
     check("amplitude of the running tune", "5.7(2)e-7", wave.amplitude)
     check("|ψ_WF| / 2π", "6.0e-7", abs(base.psi_wf) / math.tau)
@@ -139,11 +139,3 @@ def running_tune(base: sk.Setup, section: Section) -> None:
         ax.set(xlabel="turn", ylabel=f"running − stable {name}")
     for ax in (tune_off, tune_on, *axis_panels):
         legend_above(ax)
-
-
-def _tune_of_last_step(tracked: Any, running: Any) -> Any:
-    """As the paper has it: the angle about the running axis from the second spin to the third."""
-    spin = np.column_stack([tracked[f"spin_{c}"] for c in "xyz"])
-    axis = np.column_stack([running[f"axis_{c}"] for c in "xyz"])
-    second, third = np.cross(spin[1:-1], axis), np.cross(spin[2:], axis)
-    return np.arctan2(np.vecdot(np.cross(second, third), axis), np.vecdot(second, third)) / math.tau

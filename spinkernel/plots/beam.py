@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..errors import InputError
-from .style import BLUE, GREY, ORANGE, panels
+from .style import BLUE, GREY, ORANGE, mark_untrusted, panels
 
 
 def draw_fill(fill: Any, ax: Any) -> Any:
@@ -29,7 +29,8 @@ def draw_coherence_fit(fit: Any, ax: Any) -> Any:
     errors = fit.data["in_plane_err"].values if "in_plane_err" in fit.data else None
     upper.errorbar(time, measured, errors, fmt=".", color=BLUE, label="bunch")
     upper.plot(time, model, color=ORANGE, label=f"1/e after {fit.coherence_time:.2uP} s")
-    upper.set(ylabel="in-plane polarisation", title="" if fit.ok else "Do not trust this fit")
+    upper.set(ylabel="in-plane polarisation")
+    mark_untrusted(upper, fit)
     upper.legend()
     lower.errorbar(time, measured - model, errors, fmt=".", color=BLUE)
     lower.axhline(0, color=GREY, linewidth=0.8)

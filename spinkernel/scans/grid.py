@@ -1,5 +1,6 @@
 """What ``scan=`` means: its samples, their shape, and cutting them into chunks."""
 
+import hashlib
 import math
 import sys
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,7 @@ from ..errors import InputError
 from ..kernels.table import Floats
 from ..model.numbers import FINITE, Value, checked_array
 from ..model.setup import Setup, batched, units_and_rules
+from .slabs import slabs
 
 if TYPE_CHECKING:
     import pandas
@@ -64,21 +66,21 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def digest(self) -> str:
+        """Tells this scan from any other, and from a part of it."""
+        whole = hashlib.sha256(repr((list(self.values), self.shape)).encode())
+        for values in self.values.values():
+            whole.update(values.astype("<f8").tobytes())
+        return whole.hexdigest()[:16]
+
     def chunks(self, most: int) -> Iterator[Chunk]:
         """Cover the samples in order, with at most so many in a chunk."""
-        shape = self.shape
-        if not shape:
-            yield Chunk(0, 1, ())
-            return
-        cut = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= most)
-        inner = math.prod(shape[cut + 1 :])
-        step = -(-shape[cut] // -(-shape[cut] // (most // inner)))  # equal pieces
-        whole = tuple(slice(0, size) for size in shape[cut + 1 :])
-        for outer, leading in enumerate(np.ndindex(shape[:cut])):
-            for low in range(0, shape[cut], step):
-                high, before = min(low + step, shape[cut]), outer * shape[cut]
-                box = (*(slice(i, i + 1) for i in leading), slice(low, high), *whole)
-                yield Chunk((before + low) * inner, (before + high) * inner, box)
+        start = 0
+        for box in slabs(self.shape, most):
+            stop = start + math.prod(part.stop - part.start for part in box)
+            yield Chunk(start, stop, box)
+            start = stop
 
     def batch(self, setup: Setup, box: tuple[slice, ...] | None = None) -> Batch:
         """The samples of a box, by default all. Settings stay as small as broadcasting allows."""

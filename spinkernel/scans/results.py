@@ -1,8 +1,7 @@
 """From a task's flat arrays to a labelled Dataset that says where it came from, and back."""
 
 import json
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ..model.setup import Setup, is_setting
 from ..version import FORMAT, __version__
 from .grid import Grid
+from .slabs import slabs
 from .task import Task
 
 if TYPE_CHECKING:
@@ -78,17 +78,10 @@ def _applied(function: Callable[..., Any], dtype: str, is_lazy: bool, *operands:
     return Elementwise(function, dtype, *operands).wrapped()
 
 
-def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Boxes that cover an array in order, each small enough to be read at once."""
-    if math.prod(shape) <= _SLAB_VALUES:
-        return iter([()])
-    axes = {str(axis): np.broadcast_to(0.0, size) for axis, size in enumerate(shape)}
-    return (chunk.box for chunk in Grid(axes, {}, is_list=False).chunks(_SLAB_VALUES))
-
-
 def count_where(values: Any, holds: Callable[[Any], Any]) -> int:
     """How many values pass a test. A variable that is on disk is never loaded whole."""
-    parts = [values] if values.size <= _SLAB_VALUES else (values[b] for b in _slabs(values.shape))
+    boxes = slabs(values.shape, _SLAB_VALUES)
+    parts = [values] if values.size <= _SLAB_VALUES else (values[box] for box in boxes)
     return sum(int(np.count_nonzero(holds(np.asarray(part)))) for part in parts)
 
 

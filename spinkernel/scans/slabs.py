@@ -14,7 +14,8 @@ def slabs(shape: Sequence[int], most: int) -> Iterator[Box]:
         yield ()
     elif all(shape):
         cut = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= most)
-        step = most // math.prod(shape[cut + 1 :])
+        pieces = math.ceil(shape[cut] / (most // math.prod(shape[cut + 1 :])))
+        step = math.ceil(shape[cut] / pieces)
         whole = tuple(slice(0, size) for size in shape[cut + 1 :])
         for leading in np.ndindex(*shape[:cut]):
             for low in range(0, shape[cut], step):
