@@ -102,7 +102,7 @@ def test_a_map_of_real_fills(timed, report):
 
 @pytest.mark.parametrize("part", ["tracking for the fits", "oscillation fits"])
 def test_the_fits_of_a_scan_beside_its_tracking(timed, part):
-    setup, scan = sk.cosy(wf_angle=1e-3), {"chi1": np.linspace(0, 5e-4, 10_000)}
+    setup, scan = sk.cosy(), {"wf_angle": np.linspace(8e-4, 1.4e-3, 10_000)}
 
     def tracking():
         return sk.track(setup, 2**35, points=65, spin=(0, 1, 0), scan=scan)

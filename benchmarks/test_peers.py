@@ -20,11 +20,13 @@ def expected_spin(turns):
 def test_xtrack(timed):
     xt = pytest.importorskip("xtrack")
     turns, length = 200, 183.572 / 2 - 1
+    # One step an element and no edges: the least work that is exact on the design orbit.
+    cheapest = {"integrator": "uniform", "num_multipole_kicks": 1}
+    cheapest |= {"edge_entry_active": False, "edge_exit_active": False}
     elements = []
     for chi in (RING.chi1, RING.chi2):
-        # The cheapest model, and exact on the design orbit.
-        elements.append(xt.Bend(length=length, angle=np.pi, model="mat-kick-mat"))
-        elements.append(xt.UniformSolenoid(length=1, ks=-chi / (1 + RING.G)))
+        elements.append(xt.Bend(length=length, angle=np.pi, model="mat-kick-mat", **cheapest))
+        elements.append(xt.UniformSolenoid(length=1, ks=-chi / (1 + RING.G), **cheapest))
     line = xt.Line(elements=elements)
     beam = {"mass0": RING.mass * 1e6, "p0c": 970e6, "anomalous_magnetic_moment": RING.G}
     line.particle_ref = xt.Particles(**beam)

@@ -1,5 +1,6 @@
 """The ``spinkernel`` command. Its modules import the heavy libraries only when a command runs."""
 
+import gc
 import importlib
 import pkgutil
 import sys
@@ -37,6 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (click.Abort, KeyboardInterrupt):
             status = _fail("interrupted", _INTERRUPTED)
     sys.exit(status or 0)
+
+
+def program() -> None:
+    """``main`` in a process of its own."""
+    # Importing makes many objects and little garbage: looking for it, then and at exit, would
+    # take a fifth of a short run.
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def _fail(message: str, status: int) -> int:

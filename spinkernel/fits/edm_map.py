@@ -11,16 +11,14 @@ from uncertainties import umath
 from ..errors import InputError, one_of
 from ..kernels.table import Floats
 from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number
-from ..model.presets import cosy
-from ..model.setup import Setup, batched, checked_setup, is_setting, orbit
-from ..scans.results import setup_of
+from ..model.setup import Setup, batched, beam, orbit, units_and_rules
+from ..model.tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
 from .paraboloid import FORMS, ParaboloidModel, errors_of_squares
 from .record import Fit, Uncertain, reported
-from .solving import as_dataset, as_points, solve, usable_points, varying
+from .solving import as_dataset, as_points, setup_behind, solve, usable_points
 
 _ANGLES = ("wf_angle", "chi1")
 _LEAVE_THE_MAP_ALONE = (*_ANGLES, "rf_phase", "harmonic", "amplification", "wf_length")
-_PROBE = 1e-6  # rad: small enough for a linear response, and far above rounding
 _WIDEST = 0.2  # rad, where the paraboloid is 1% off
 _RADIAL_FIELDS = (
     "Any radial magnetic field in the ring tilts the axis just as an EDM does, and this fit "
@@ -38,18 +36,14 @@ class _Response(NamedTuple):
 
 
 def _response(setup: Setup) -> _Response:
-    edm = _PROBE / setup.replace(edm=1.0).eta
-    probes = {"chi1": [_PROBE, -_PROBE, 0, 0, 0, 0], "edm": [0, 0, edm, -edm, 0, 0]}
-    if is_setting(setup, "chi2"):
-        probes["chi2"] = [setup["chi2"]] * 5 + [0]
-    x, y, z = orbit(batched(setup, {k: np.array(v, float) for k, v in probes.items()})).axis
-    phi = np.arctan2(-x, y)
-    sense = -1 if setup.clockwise else 1
+    ring = setup.replace(edm=0.0, chi1=0.0)
+    probed = batched(ring, {"chi1": np.array([PROBE, -PROBE])})
+    phi, z = tilt(probed), beam(ring).sense * orbit(probed).axis[2]
     return _Response(
-        phi_per_chi1=(phi[0] - phi[1]) / (2 * _PROBE),
-        chi_per_chi1=sense * (z[0] - z[1]) / (2 * _PROBE),
-        tilt_per_edm=(phi[2] - phi[3]) / (2 * edm),
-        phi_from_chi2=phi[4] - phi[5],
+        phi_per_chi1=(phi[0] - phi[1]) / (2 * PROBE),
+        chi_per_chi1=(z[0] - z[1]) / (2 * PROBE),
+        tilt_per_edm=tilt_per_edm(ring),
+        phi_from_chi2=tilt_from_solenoids(ring),
     )
 
 
@@ -107,23 +101,6 @@ def _curvature(setup: Setup) -> float:
     return (setup.psi_wf / (4 * math.pi)) ** 2
 
 
-def _setup_for(data: xarray.Dataset, given: Setup | None) -> tuple[Setup, list[str]]:
-    assumed = given is None and "setup" not in data.attrs
-    fallback = cosy() if assumed else None if given is None else checked_setup(given)
-    setup = setup_of(data, fallback)
-    assert setup is not None
-    for name in _ANGLES:
-        setup[name]  # raises if the ring has no filter or no S1
-    for name in map(str, data.variables):
-        if name not in _LEAVE_THE_MAP_ALONE and is_setting(setup, name):
-            if varying(data, name):
-                raise InputError(
-                    f"the map also varies with {name}: fit one value at a time, with .sel()"
-                )
-            setup = setup.replace(**{name: data[name].values.flat[0]})
-    return setup, ["The ring is taken to be cosy()."] if assumed else []
-
-
 def _require_a_surface(model: ParaboloidModel, u: Floats, v: Floats) -> None:
     parameters = len(model.param_names)
     if u.size <= parameters:
@@ -166,7 +143,7 @@ def fit_map(
     ``cosy()``; its EDM is not used. ``form="circular"`` holds A = B. The fit is ``weighted`` by
     default if there are errors. ``tilt_systematic`` (rad) enters ``edm_limit``.
 
-    >>> from spinkernel import resonance_strength
+    >>> from spinkernel import cosy, resonance_strength
     >>> grid = np.radians(np.linspace(-0.1, 0.1, 5))
     >>> strengths = resonance_strength(cosy(edm=1e-18), scan={"wf_angle": grid, "chi1": grid})
     >>> fit = fit_map(strengths)
@@ -180,7 +157,8 @@ def fit_map(
     weighted = has_errors if weighted is None else checked_flag("weighted", weighted)
     if weighted and not has_errors:
         raise InputError("a weighted fit needs strength_err, which these data do not have")
-    setup, notes = _setup_for(data, setup)
+    setup, notes = setup_behind(data, setup, _LEAVE_THE_MAP_ALONE)
+    units_and_rules(setup, _ANGLES)  # raises if the ring has no filter or no S1
     error = "strength_err" if has_errors else None
     if not has_errors:
         notes.append("There is no strength_err, so the errors come from the scatter about the fit.")

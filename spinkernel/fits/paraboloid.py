@@ -54,12 +54,12 @@ def errors_of_squares(
     surface, off by the square of the angles (``reach``); that is added, or a point at the
     minimum would outweigh all others.
     """
-    columns = model.columns(u, v)
+    columns = np.array(model.columns(u, v))
     typical = np.abs(squares).mean()
     truth = np.maximum(squares, 0)
     for _ in range(_REWEIGHTINGS + 1):
         approximation = (reach**2 + 1e-14) * (truth + 0.01 * typical) / 3
         errors = np.sqrt(4 * truth * sigma**2 + 2 * sigma**4 + approximation**2)
-        fitted = np.column_stack(columns) @ linear_solution(columns, squares, 1 / errors)
+        fitted = linear_solution(columns, squares, 1 / errors) @ columns
         truth = np.maximum(fitted, 0)
     return errors

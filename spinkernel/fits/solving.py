@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import uncertainties
 import xarray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..kernels.table import Floats
+from ..model.presets import cosy
+from ..model.setup import Setup, checked_setup, is_setting
+from ..scans.results import setup_of
 from .record import Uncertain
 
 _UNLIKELY = 1e-5  # probability of a χ² so high
@@ -77,11 +81,14 @@ def _misfit(result: Any) -> list[str]:
     ]
 
 
-def linear_solution(columns: Sequence[Floats], data: Floats, weights: Floats | None) -> Floats:
+def linear_solution(columns: ArrayLike, data: Floats, weights: Floats | None) -> Floats:
     """The least-squares coefficients of the columns."""
-    weights = np.ones_like(data) if weights is None else weights
-    design = np.column_stack(columns) * weights[:, None]
-    return np.linalg.lstsq(design, data * weights)[0].astype(np.float64)
+    rows = np.asarray(columns)
+    weighted = rows if weights is None else rows * (weights * weights)
+    # The normal equations lose digits that a start or a weight can spare, and are much faster.
+    normal = weighted @ rows.T
+    scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
+    return scale * np.linalg.lstsq(normal * np.outer(scale, scale), scale * (weighted @ data))[0]
 
 
 def as_dataset(data: Any, needed: Sequence[str], function: str) -> xarray.Dataset:
@@ -121,6 +128,22 @@ def varying(data: xarray.Dataset, name: Any) -> bool:
     """Whether a variable takes more than one value."""
     values = data[name].values
     return values.size > 1 and bool((values != values.flat[0]).any())
+
+
+def setup_behind(
+    data: xarray.Dataset, given: Setup | None, free: Sequence[str]
+) -> tuple[Setup, list[str]]:
+    """The one setup of all the data, in which only the ``free`` settings may vary, and notes."""
+    own = setup_of(data, None if given is None else checked_setup(given))
+    setup = own or cosy()
+    for name in map(str, data.variables):
+        if name not in free and is_setting(setup, name):
+            if varying(data, name):
+                raise InputError(
+                    f"the map also varies with {name}: fit one value at a time, with .sel()"
+                )
+            setup = setup.replace(**{name: data[name].values.flat[0]})
+    return setup, [] if own else ["The ring is taken to be cosy()."]
 
 
 def as_points(

@@ -11,12 +11,10 @@ import xarray
 
 from ..errors import InputError
 from ..kernels.table import Floats
-from ..model.presets import cosy
 from ..model.ring import one_turn
-from ..model.setup import Setup, batched, beam, checked_setup, is_setting, orbit
-from ..scans.results import setup_of
+from ..model.setup import Setup, batched, beam, orbit
 from .record import Fit, Uncertain, reported
-from .solving import as_dataset, as_points, linear_solution, solve, usable_points, varying
+from .solving import as_dataset, as_points, linear_solution, setup_behind, solve, usable_points
 
 _ANGLES = ("chi1", "chi2")
 _TUNE, _CHANGE = "spin_tune", "spin_tune_change"
@@ -87,17 +85,11 @@ class _TuneModel(lmfit.Model):
 
 def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[Setup, list[str]]:
     """The ring with both solenoids off."""
-    own = setup_of(data, None if given is None else checked_setup(given))
-    setup = own or cosy()
-    for name in set(map(str, data.variables)) - set(_ANGLES):
-        if is_setting(setup, name):
-            if varying(data, name):
-                raise InputError(f"the tunes also vary with {name}: fit one value at a time")
-            setup = setup.replace(**{name: data[name].values.flat[0]})
+    setup, notes = setup_behind(data, given, _ANGLES)
     ring = setup.replace(chi1=0.0, chi2=0.0)
     if not orbit(ring).has_axis:
         raise InputError("with its solenoids off this ring has an integer tune, and no axis to fit")
-    return ring, [] if own else ["The ring is taken to be cosy()."]
+    return ring, notes
 
 
 def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
@@ -108,7 +100,7 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     are in ``spin_tune_err`` or ``spin_tune_change_err``. ``setup`` says where the solenoids are:
     by default it is the data's own, or else ``cosy()``.
 
-    >>> from spinkernel import spin_orbit
+    >>> from spinkernel import cosy, spin_orbit
     >>> grid = np.linspace(-0.02, 0.02, 5)
     >>> tunes = spin_orbit(cosy(**{"D3.pitch": 1e-3}), scan={"chi1": grid, "chi2": grid})
     >>> print(f"{fit_tune_map(tunes).axis_z2.n:.4e}")

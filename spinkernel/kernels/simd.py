@@ -11,9 +11,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer, infer_global, signature
 from numba.extending import intrinsic, models, register_model
@@ -23,8 +23,10 @@ Vector = Any
 Rows = Any
 
 NARROW = 8
+_CHOSEN = getattr(config, "CPU_FEATURES", None)  # NUMBA_CPU_FEATURES
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # Two registers a variable: enough independent work to hide the FMA latency, and no spills.
-WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+WIDE = 16 if "+avx512f" in _FEATURES else 8
 
 _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(32)

@@ -13,7 +13,8 @@ from ..fits.record import Fit, reported
 from ..kernels.table import Floats
 from ..model.caveats import caveats
 from ..model.numbers import NOT_NEGATIVE, checked_count, checked_number, settings_of
-from ..model.setup import Setup, batched, checked_setup, is_setting, orbit, units_and_rules
+from ..model.setup import Setup, checked_setup, is_setting, orbit, units_and_rules
+from ..model.tilt import tilt_from_solenoids, tilt_per_edm
 from ..scans.results import provenance
 from ..units import parse_quantity
 from .expansion import expand
@@ -23,7 +24,6 @@ from .strength import resonance_strength
 QUANTITIES = ("edm", *AXIS, "spin_tune", "strength")
 
 _TRUSTED = 0.02  # the share of the variance that the expansion may miss
-_PROBE = 1e-6  # of η: a linear response, far above rounding
 _SHOWN = 12
 
 
@@ -112,16 +112,12 @@ def _size(name: str, given: Any, unit: str) -> float:
 def _fake_edm(setup: Setup) -> Callable[[Any], Floats]:
     """What ``fit_map`` would find beyond the true EDM, knowing only the nominal setup."""
 
-    def tilt(ring: Setup) -> Any:
-        x, y, _ = orbit(ring).axis
-        return np.arctan2(-x, y)
-
-    angle = setup["wf_angle"]
-    off = {name: 0.0 for name in ("chi1", "chi2") if is_setting(setup, name)}
-    from_solenoids = tilt(setup.replace(edm=0.0)) - tilt(setup.replace(edm=0.0, **off))
-    probe = _PROBE / setup.replace(edm=1.0).eta
-    up, down = tilt(batched(setup, {"edm": np.array([probe, -probe])}))
-    if not orbit(setup).has_axis or not abs(up - down) > 1e-6 * _PROBE:
+    angle, from_solenoids, per_edm = (
+        setup["wf_angle"],
+        tilt_from_solenoids(setup),
+        tilt_per_edm(setup),
+    )
+    if not orbit(setup).has_axis or not per_edm:
         raise InputError("an EDM tilts no stable axis at this ring's filter, so none can be faked")
 
     def fake(points: Any) -> Floats:
@@ -131,7 +127,7 @@ def _fake_edm(setup: Setup) -> Callable[[Any], Floats]:
         ]
         turned = points[given[0]].to_numpy() - angle if given else 0.0
         seen = np.arctan2(-axis["axis_x"].values, axis["axis_y"].values) - turned
-        return np.tan(seen - from_solenoids) * 2 * probe / (up - down) - setup.edm
+        return np.tan(seen - from_solenoids) / per_edm - setup.edm
 
     return fake
 

@@ -66,7 +66,7 @@ def drive_of(setup: Setup) -> Drive:
         towards = x, y, z
     x_axis = scaled(1 / np.sqrt(dot(towards, towards)), towards)
     in_plane = np.abs(axis[0]) + np.abs(axis[2]) + np.abs(kick_axis[0])
-    phase = rf.rf_phase / math.tau
+    phase, detuning = rf.rf_phase / math.tau, rf.detuning / f_rev
     # The engines' RF runs with the rotation about the axis, which is -ν in a clockwise ring.
     return Drive(
         orbit=ring,
@@ -76,7 +76,7 @@ def drive_of(setup: Setup) -> Drive:
         tilt_rounding=4 * EPSILON * in_plane,
         kick=rf.amplification * rf.kick(particles),
         phase=particles.sense * (phase - np.rint(phase)),
-        detuning=particles.sense * rf.detuning / f_rev,
+        detuning=particles.sense * (detuning - np.rint(detuning)),
         sweep=particles.sense * rf.sweep_rate / (f_rev * f_rev),
         f_rev=f_rev,
     )

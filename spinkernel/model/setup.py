@@ -59,6 +59,17 @@ class Setup:
     edm_sign: str = "bmt"
     notes: Sequence[str] = ()  # caveats, which every result repeats
 
+    if TYPE_CHECKING:  # a particle may be given by its name
+
+        def __init__(
+            self,
+            elements: Sequence[Element],
+            *,
+            particle: Particle | str,
+            momentum: float,
+            **optional: Any,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         check_settings(self)
         one_of("edm_sign", self.edm_sign, ("paper", "bmt"))
@@ -91,12 +102,10 @@ class Setup:
         owner, parameter = setup._locate(name)
         return getattr(setup._owner(owner), parameter)
 
-    if not TYPE_CHECKING:  # so that a misspelt attribute is still a type error
-
-        def __getattr__(self, name: str) -> Any:
-            if name.startswith("_") or name not in self._aliases():
-                raise AttributeError(f"a Setup has no attribute {name!r}")
-            return self[name]
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._aliases():
+            raise AttributeError(f"a Setup has no attribute {name!r}")
+        return self[name]
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self._aliases()})

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..atomic import replacing
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..version import FORMAT, __version__
 from .grid import Grid
@@ -28,6 +28,7 @@ from .pieces import Piece
 from .task import Arrays, Task, Variable
 
 _MANIFEST = "checkpoint.json"
+_BEGUN_BY = "begun by spinkernel"
 _CHUNK = re.compile(r"chunk-[0-9a-f]{12}-(\d+)-(\d+)\.npz")
 _UNFINISHED = re.compile(r"\.[0-9a-f]{12}\.part\.(npz|json)")
 _SHOWN_DIFFERENCES = 4
@@ -63,8 +64,10 @@ class Store:
                     f"holds {foreign[0]}): name a new or an empty folder"
                 )
             self._require_space(samples)  # first, so that a smaller scan can still have the folder
-            self._write(_MANIFEST, lambda file: file.write_text(json.dumps(identity, indent=1)))
+            text = json.dumps(identity | {_BEGUN_BY: __version__}, indent=1)
+            self._write(_MANIFEST, lambda file: file.write_text(text))
             stored = self._manifest() or identity  # another run may have come at the same time
+        begun_by = stored.pop(_BEGUN_BY, __version__)
         if differences := _differences(stored, identity):
             more = len(differences) - _SHOWN_DIFFERENCES
             raise InputError(
@@ -72,6 +75,11 @@ class Store:
                 + "; ".join(differences[:_SHOWN_DIFFERENCES])
                 + (f"; and {more} more" if more > 0 else "")
                 + ". Name another folder, or delete this one to start again"
+            )
+        if begun_by != __version__:
+            warn(
+                f"the checkpoint {self.folder} was begun by spinkernel {begun_by}, and this is "
+                f"{__version__}: its chunks are kept, with that version's numbers"
             )
         self._require_space(samples)
 
@@ -203,7 +211,6 @@ def _identity(task: Task, setup: Setup, grid: Grid, most: int) -> dict[str, Any]
         settings |= {f"{name}.{key}": value for key, value in element.items()}
     identity = {
         "checkpoint format": FORMAT,
-        "the version of spinkernel": __version__,
         "the function": task.function,
         **{f"the option {name}": _summary(value) for name, value in task.options.items()},
         "the scan": ("a list of points in " if grid.is_list else "a grid of ")

@@ -1,0 +1,35 @@
+"""Files that format 1 wrote, which every later release must open. Never regenerate them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import spinkernel as sk
+
+FORMAT_1 = Path(__file__).parent / "data" / "format-1"
+
+
+@pytest.mark.parametrize("name", ["lattice.nc", "elements.csv", "bunch.csv", "fill.csv"])
+def test_a_result_opens_and_runs_again(name):
+    stored, again = sk.load(FORMAT_1 / name), sk.run_study(FORMAT_1 / name)
+    xr.testing.assert_allclose(stored, again, rtol=1e-9, atol=1e-12)
+
+
+def test_a_study_runs():
+    assert sk.run_study(FORMAT_1 / "study.toml").edm.n == pytest.approx(1e-18, rel=1e-4, abs=0)
+
+
+def test_a_checkpoint_is_resumed_and_its_version_is_told(tmp_path):
+    folder = Path(shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "checkpoint"))
+    manifest = json.loads((folder / "checkpoint.json").read_text())
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"begun by spinkernel": "0.0"}))
+    (kept,) = folder.glob("*.npz")
+    setup, scan, inode = sk.cosy(edm=1e-18), {"chi1": np.arange(16) / 1024}, kept.stat().st_ino
+    with pytest.warns(sk.ResultWarning, match=r"begun by spinkernel 0\.0"):
+        resumed = sk.track(setup, 100, points=3, scan=scan, checkpoint=folder)
+    xr.testing.assert_allclose(resumed, sk.track(setup, 100, points=3, scan=scan), atol=1e-13)
+    assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)
