@@ -17,7 +17,7 @@ lint: $(VENV)/.develops
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.develops
-	$(BIN)/pytest benchmarks -q
+	$(BIN)/pytest benchmarks -q --benchmark-columns=min,median,rounds $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -22,6 +22,7 @@ RATIOS = [
     ("plain loop, one sample", "turns, one sample", 1),
     ("turns, real field, all threads", "Floquet map", 10_000),
     ("tracking for the fits", "oscillation fits", 1),
+    ("misaligned rings in SciPy", "misaligned rings", 5),
     ("plain bunch", "bunch", 8),
     ("fill, turn by turn", "fill with feedback", 200),
     ("import numba, lmfit, xarray", "spinkernel map", 1 / 1.5),

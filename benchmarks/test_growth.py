@@ -42,12 +42,12 @@ def test_growth(report, request):
     by_turns = {m: [measured(m, 64, n, threads) for n in TURNS] for m in TURNS_OF}
     for method, runs in by_samples.items():
         growth = max(b["seconds"] / a["seconds"] for a, b in pairwise(runs))
-        largest, alone = runs[-1], measured(method, 10**5, TURNS_OF[method], 1)
+        largest, alone = runs[-1], measured(method, 10**6, TURNS_OF[method], 1)
         report(
             f"{method}: ten times the samples take at most {growth:.2f} times as long (target 11); "
             f"a million take {largest['seconds']:.3g} s and {largest['peak'] / 1e6:.0f} MB for "
-            f"{largest['output'] / 1e6:.0f} MB of output; 1e5 on {threads} threads are "
-            f"{alone['seconds'] / runs[-2]['seconds']:.2f} times as fast as on one"
+            f"{largest['output'] / 1e6:.0f} MB of output; on {threads} threads they are "
+            f"{alone['seconds'] / largest['seconds']:.2f} times as fast as on one"
         )
         peaks = [run["peak"] / 1e6 for run in by_turns[method]]
         report(
@@ -77,8 +77,9 @@ def draw(by_samples, by_turns, path):
     samples.set(xlabel="samples", ylabel="time of track() [s]")
     turns.set(xlabel="turns, for 64 samples", ylabel="time of track() [s]")
     memory.set(xlabel="samples", ylabel="peak resident memory [MB]")
+    samples.margins(y=0.25)
     for axes in (samples, turns, memory):
-        axes.legend()
+        axes.legend(loc="upper left", fontsize="small")
     figure.savefig(path, dpi=100)
 
 

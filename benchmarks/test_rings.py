@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import spinkernel as sk
 
-RINGS, DIPOLES, TARGET = 100_000, 24, 5
+RINGS, DIPOLES = 100_000, 24
 SETUP = sk.cosy()
 OURS, THEIRS = "misaligned rings", "misaligned rings in SciPy"
 
@@ -39,11 +39,6 @@ def test_misaligned_rings(timed):
     timed(OURS, lambda: sk.spin_orbit(SETUP, scan=errors), rounds=9)
 
 
-def test_misaligned_rings_in_scipy(timed, seconds, report):
+def test_misaligned_rings_in_scipy(timed):
     errors = random_errors()
-    theirs = timed(THEIRS, lambda: with_scipy(errors).as_matrix())
-    if OURS in seconds:
-        ratio = theirs / seconds[OURS]
-        times = f"{theirs:.3g} s / {seconds[OURS]:.3g} s"
-        verdict = "met" if ratio >= TARGET else "MISSED"
-        report(f"{THEIRS} / {OURS} = {times} = {ratio:.2f}  (target {TARGET}: {verdict})")
+    timed(THEIRS, lambda: with_scipy(errors).as_matrix())

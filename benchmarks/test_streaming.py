@@ -45,7 +45,7 @@ print(json.dumps(dict(
 """
 
 
-def test_four_gigabytes_stream_through_little_memory(benchmark):
+def test_four_gigabytes_stream_through_little_memory(benchmark, report):
     import xarray
 
     with tempfile.TemporaryDirectory() as folder:  # pytest's own would keep the 8 GB
@@ -55,7 +55,7 @@ def test_four_gigabytes_stream_through_little_memory(benchmark):
 
         figures = benchmark.pedantic(scan, rounds=1)
         benchmark.extra_info.update(figures)
-        print(figures)
+        report("streaming: " + ", ".join(f"{name} {x:.3g}" for name, x in figures.items()))
         assert figures["output_bytes"] >= 4e9
         assert figures["peak_resident_bytes"] < _MOST_RESIDENT
         with xarray.open_dataset(Path(folder) / "result.nc", engine="h5netcdf") as saved:

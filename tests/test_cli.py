@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import select
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -167,3 +169,10 @@ def test_bench_reports_rates_of_results_that_agree(run):
     numbers = json.loads(run("bench --json")[1])
     assert 0 < numbers["deviation"] < 1e-10
     assert all(value > 0 for value in numbers.values())
+
+
+def test_the_docs_name_every_export_and_every_command():
+    docs = Path(__file__).parent.parent / "docs"
+    python, shell = ((docs / f"{name}.md").read_text("utf-8") for name in ("reference", "cli"))
+    assert [name for name in sk.__all__ if not re.search(rf"`{name}[`(]", python)] == []
+    assert [name for name in app.commands if f"| `{name}" not in shell] == []

@@ -57,6 +57,16 @@ def test_the_edm_comes_back_with_its_sign_in_any_ring(settings):
     assert least.strength < 1e-7 * K
 
 
+@pytest.mark.parametrize("weighted", [True, False])
+@pytest.mark.parametrize(("reach", "points"), [(2e-3, 9), (2e-3, 150), (0.05, 150)])
+def test_the_error_covers_the_small_angle_form_however_many_points(reach, points, weighted):
+    side = np.linspace(-reach, reach, points)
+    setup = sk.cosy(edm=reach * 5e-16)
+    strengths = sk.resonance_strength(setup, method="exact", scan={"wf_angle": side, "chi1": side})
+    edm = sk.fit_map(strengths, weighted=weighted).edm
+    assert abs(edm.n - setup.edm) < 2 * edm.s < 3 * reach**2 * setup.edm
+
+
 def test_the_fit_does_not_look_at_the_setups_edm():
     strengths = sk.resonance_strength(sk.cosy(edm=1e-18), scan=SCAN)
     assert sk.fit_map(strengths, sk.cosy(edm=-7e-17)).edm.n == sk.fit_map(strengths).edm.n

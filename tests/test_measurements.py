@@ -78,6 +78,12 @@ def test_off_resonance_the_strength_is_still_the_strength(method):
     assert found.strength.values == approx(2.9908856e-7, rel=3e-4)
 
 
+def test_a_detuning_of_one_revolution_frequency_is_the_next_harmonic():
+    setup = sk.cosy(wf_angle=np.pi / 2)
+    found = sk.resonance_strength(setup.replace(detuning=setup.f_rev))
+    assert found.strength == approx(2.9908856e-7, rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize(
     "choices",
     [

@@ -13,7 +13,7 @@ from ..kernels.table import Floats
 from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number
 from ..model.setup import Setup, batched, beam, orbit, units_and_rules
 from ..model.tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
-from .paraboloid import FORMS, ParaboloidModel, errors_of_squares
+from .paraboloid import FORMS, ParaboloidModel, errors_of_squares, with_small_angle_error
 from .record import Fit, Uncertain, reported
 from .solving import as_dataset, as_points, setup_behind, solve, usable_points
 
@@ -181,7 +181,7 @@ def fit_map(
     errors = errors_of_squares(model, squares, sigma, reach, **scaled) if weighted else None
     solution = solve(model, squares, errors, **scaled)
 
-    found, problems = solution.values, solution.problems
+    found, problems = with_small_angle_error(model, solution, span, **scaled), solution.problems
     phi0, chi0 = found["u0"] * span + u.mean(), -(found["v0"] * span + v.mean())
     a, b = found["a"], found["a" if model.is_circular else "b"]
     if min(a.n - 3 * a.s, b.n - 3 * b.s) <= 0:

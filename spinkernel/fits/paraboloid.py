@@ -4,9 +4,11 @@ from typing import Any
 
 import lmfit
 import numpy as np
+import uncertainties
 
 from ..kernels.table import Floats
-from .solving import linear_solution
+from .record import Uncertain
+from .solving import Solution, linear_solution
 
 _REWEIGHTINGS = 6
 
@@ -63,3 +65,21 @@ def errors_of_squares(
         fitted = linear_solution(columns, squares, 1 / errors) @ columns
         truth = np.maximum(fitted, 0)
     return errors
+
+
+def with_small_angle_error(
+    model: ParaboloidModel, solution: Solution, span: float, u: Floats, v: Floats
+) -> dict[str, Uncertain]:
+    """The parameters, with their shift by the next term of sin²(angle) added to their errors.
+
+    That term is alike at neighbouring points, so no number of points averages it away. ``span``
+    is the angle that is 1 in u and v.
+    """
+    fitted, weights, found = solution.result.best_fit, solution.result.weights, solution.values
+    squared_angle = span**2 * ((u - found["u0"].n) ** 2 + (v - found["v0"].n) ** 2)
+    plain, bent = (
+        model.guess(surface, u, v, weights=weights)
+        for surface in (fitted, fitted * (1 - np.minimum(squared_angle, 1) / 3))
+    )
+    common = uncertainties.ufloat(0, 1)
+    return {name: x + common * (bent[name].value - plain[name].value) for name, x in found.items()}
