@@ -1,7 +1,10 @@
 """The building blocks of the kernels."""
 
+import ctypes
 import platform
 import re
+import signal
+import time
 
 import numba
 import numpy as np
@@ -51,3 +54,20 @@ def test_with_no_writable_cache_a_kernel_still_runs(monkeypatch):
     double.__module__ = jit.__name__
     jit.Kernel(double)(3, values, threaded=False)
     assert values.tolist() == [0, 2, 4]
+
+
+def test_ctrl_c_inside_a_callback_of_llvm_is_not_swallowed():
+    @ctypes.CFUNCTYPE(None)
+    def _raw_object_cache_notify():
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), jit._compiling():
+            _raw_object_cache_notify()
+            for _ in range(3000):
+                time.sleep(0.01)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert hasattr(binding.ExecutionEngine, "_raw_object_cache_notify")

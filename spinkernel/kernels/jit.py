@@ -1,15 +1,18 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import _thread
 import hashlib
 import multiprocessing
 import os
 import re
+import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -62,6 +65,29 @@ class _Announcer(event.Listener):
         pass
 
 
+def _on_interrupt(_: int, frame: FrameType | None) -> None:
+    """Ctrl-C, put off for a moment where Python would swallow it: in LLVM's callbacks."""
+    while frame is not None:
+        if frame.f_code.co_name.startswith(("_raw_object_cache", "__del__")):
+            threading.Timer(0.02, _thread.interrupt_main).start()
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Say so if numba compiles, and let Ctrl-C stop it cleanly."""
+    with ExitStack() as stack:
+        stack.enter_context(event.install_listener("numba:compile", _Announcer()))
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(
+                signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, _on_interrupt)
+            )
+        yield
+
+
 def _block(index: Any, *arguments: Any) -> None:
     """Stands for a kernel's own block function in the loop below."""
     raise NotImplementedError
@@ -89,7 +115,7 @@ class Kernel:
         if loop.overloads:
             loop(blocks, arguments)
             return
-        with event.install_listener("numba:compile", _Announcer()):
+        with _compiling():
             loop(blocks, arguments)
 
     def compiled(self, *, parallel: bool) -> Any:

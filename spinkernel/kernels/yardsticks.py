@@ -9,7 +9,7 @@ from .jit import Kernel
 from .simd import WIDE, allocate, fma, lane, release
 from .table import Floats
 
-_CHAINS = 8
+_CHAINS = 7  # of two registers each: with the constant, they fit in the 16 of AVX2
 FMAS_PER_ROUND = _CHAINS * WIDE
 
 
@@ -40,15 +40,15 @@ def plain_loop(
 
 @Kernel
 def fma_block(block: int, rounds: int, seeds: Floats) -> None:
-    rows = allocate(_CHAINS + 1, WIDE)
-    for row in range(_CHAINS + 1):
+    rows = allocate(_CHAINS, WIDE)
+    for row in range(_CHAINS):
         rows[row] = seeds[row]
-    a, b, c, d, e, f, g, h = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
-    k = rows[8]
+    a, b, c, d, e, f, g = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6]
+    k = seeds[_CHAINS]
     for _ in range(rounds):
         a, b, c, d = fma(a, k, k), fma(b, k, k), fma(c, k, k), fma(d, k, k)
-        e, f, g, h = fma(e, k, k), fma(f, k, k), fma(g, k, k), fma(h, k, k)
-    rows[0] = a + b + c + d + e + f + g + h
+        e, f, g = fma(e, k, k), fma(f, k, k), fma(g, k, k)
+    rows[0] = a + b + c + d + e + f + g
     for index in range(WIDE):
         seeds[0] += lane(rows, 0, index)
     release(rows)
