@@ -50,9 +50,12 @@ def test_with_no_writable_cache_a_kernel_still_runs(monkeypatch):
         values[index] *= 2
 
     real, values = numba.njit, np.arange(3.0)
-    monkeypatch.setattr(numba, "njit", refusing)
     double.__module__ = jit.__name__
-    jit.Kernel(double)(3, values, threaded=False)
+    kernel = jit.Kernel(double)
+    with monkeypatch.context() as patch:  # not for numba's own functions
+        patch.setattr(numba, "njit", refusing)
+        kernel.compiled(parallel=False)
+    kernel(3, values, threaded=False)
     assert values.tolist() == [0, 2, 4]
 
 

@@ -1,6 +1,7 @@
 """``spinkernel bench``: the engines' speed on this machine."""
 
 import json
+from functools import partial
 
 import click
 
@@ -20,6 +21,7 @@ def bench_command(as_json: bool) -> None:
     from ..kernels.yardsticks import only_fmas
     from ..measure.speed import SpeedJob, best_time, using_threads
 
+    fmas = partial(only_fmas, 3 * 10**7)
     threads = numba.get_num_threads()
     short, long = SpeedJob(1024, 2_000), SpeedJob(1024, 200_000)
     fills = SpeedJob(4096, _FILL, amplification=1)
@@ -28,8 +30,9 @@ def bench_command(as_json: bool) -> None:
         raise click.ClickException(f"the kernel and the plain loop differ by {deviation:.1e}")
     with using_threads(1):
         plain = short.work / best_time(short.plain, 3)
-        one = long.work / best_time(long.tracked, 3)
-    peak = only_fmas(10**7) / best_time(lambda: only_fmas(10**7), 3)
+        # In alternation, since a shared machine's speed drifts.
+        pairs = [(best_time(long.tracked, 1), best_time(fmas, 1)) for _ in range(5)]
+    one, peak = (np.array([long.work, fmas()]) / np.min(pairs, axis=0)).tolist()
     every = long.work / best_time(long.tracked, 3)
     fill = best_time(lambda: fills.tracked("floquet"), 3) / 4096
     share = one * int(operations_per_turn(long.kicks)[0]) / peak
