@@ -1,6 +1,7 @@
 """Callers with threads or processes of their own."""
 
 import multiprocessing
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -34,3 +35,19 @@ def test_a_pool_of_processes_calls_after_its_parent_has(start):
         results = pool.map_async(strengths, EDMS).get(timeout=300)
     for result, alone in zip(results, expected, strict=True):
         assert_same_bits(result, alone)
+
+
+def test_every_fit_can_be_sent_back_from_a_worker():
+    side = [-0.01, 0, 0.01]
+    fits = [
+        sk.fit_map(
+            sk.resonance_strength(sk.cosy(edm=1e-18), scan={"wf_angle": side, "chi1": side})
+        ),
+        sk.fit_slopes(sk.initial_slope(sk.cosy(edm=1e-18), scan={"rf_phase": range(6)})),
+        sk.resonance_width(sk.cosy(wf_angle=1)),
+        sk.fit_tune_map(sk.spin_orbit(sk.cosy(), scan={"chi1": side, "chi2": side})),
+        sk.fit_coherence_time(
+            sk.track_bunch(sk.cosy(), sk.Bunch(tune_spread=3e-10), 1e9, points=9)
+        ),
+    ]
+    assert [str(pickle.loads(pickle.dumps(fit))) for fit in fits] == [str(fit) for fit in fits]

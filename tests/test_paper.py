@@ -1,6 +1,7 @@
 """The reproduction passes, can fail, and is right about where the paper contradicts itself."""
 
 import ast
+import functools
 import json
 import re
 from pathlib import Path
@@ -49,7 +50,8 @@ def test_the_command_reproduces_the_paper_and_writes_one_whole_report(tmp_path, 
 
 
 def test_with_a_wrong_g_the_command_fails(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("spinkernel.model.presets.cosy", lambda: WRONG_G)
+    wrong = functools.partial(sk.cosy, G=WRONG_G.G)
+    monkeypatch.setattr("spinkernel.model.presets.cosy", wrong)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     assert run("--out", tmp_path) == 1
     table = capsys.readouterr().out

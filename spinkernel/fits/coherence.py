@@ -17,20 +17,24 @@ _POWERS = {"gaussian": 2, "exponential": 1}
 _ABOVE_NOISE = 4  # errors; the size of a noisy mean never reaches 0
 
 
-def decay(t: Floats, initial: float, rate: float, power: int = 2) -> Floats:
+def gaussian(t: Floats, initial: float, rate: float) -> Floats:
     """Falls to 1/e at t = 1/rate."""
-    return initial * np.exp(-(np.abs(rate * t) ** power))
+    return initial * np.exp(-((rate * t) ** 2))
+
+
+def exponential(t: Floats, initial: float, rate: float) -> Floats:
+    """Falls to 1/e at t = 1/rate."""
+    return initial * np.exp(-np.abs(rate * t))
 
 
 class DecayModel(lmfit.Model):
     def __init__(self, power: int) -> None:
-        super().__init__(
-            decay, independent_vars=["t"], param_names=["initial", "rate"], power=power
-        )
+        super().__init__(gaussian if power == 2 else exponential)
+        self.power = power
 
     def guess(self, data: Floats, t: Floats, **_: Any) -> lmfit.Parameters:
         """From the straight line that the logarithm is."""
-        power = self.opts["power"]
+        power = self.power
         level, fall = linear_solution([np.ones_like(t), -(t**power)], np.log(data), data)
         return self.make_params(initial=np.exp(level), rate=max(fall, 1e-6) ** (1 / power))
 

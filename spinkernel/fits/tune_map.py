@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import lmfit
 import numpy as np
@@ -62,18 +62,25 @@ def _coupling(ring: Setup) -> float:
     return float(sign * (w[1, 2] + w[2, 1] - w[1, 1] - w[2, 2]) / 4)
 
 
-class _TuneModel(lmfit.Model):
+class _Scaled(NamedTuple):
     """Parameters and data are in units of ``reach`` and ``unit``, so of order 1."""
 
+    tune: float
+    reach: float
+    unit: float
+    coupling: float
+    sense: float
+
+    def change(self, chi1: Floats, chi2: Floats, z1: float, z2: float, shift: float = 0) -> Floats:
+        z1, z2, tune = z1 * self.reach, z2 * self.reach, self.tune + shift * self.unit
+        return shift + _change(chi1, chi2, z1, z2, tune, self.coupling, self.sense) / self.unit
+
+
+class _TuneModel(lmfit.Model):
     def __init__(self, ring: Setup, tune: float, reach: float, unit: float, is_absolute: bool):
-        fixed = (_coupling(ring), beam(ring).sense)
-
-        def scaled(chi1: Floats, chi2: Floats, z1: float, z2: float, shift: float = 0.0) -> Floats:
-            change = _change(chi1, chi2, z1 * reach, z2 * reach, tune + shift * unit, *fixed)
-            return shift + change / unit
-
+        scaled = _Scaled(tune, reach, unit, _coupling(ring), beam(ring).sense)
         names = ["z1", "z2", "shift"] if is_absolute else ["z1", "z2"]
-        super().__init__(scaled, independent_vars=list(_ANGLES), param_names=names)
+        super().__init__(scaled.change, independent_vars=list(_ANGLES), param_names=names)
         self.slope = beam(ring).sense * reach / (math.tau * unit)
 
     def guess(self, data: Floats, weights: Floats | None, chi1: Floats, chi2: Floats) -> Any:
