@@ -72,8 +72,7 @@ def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
 
 
 def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
-    from ..model.drivers import FIELD_SETS
-    from ..model.presets import cosy
+    from ..model.presets import cosy, with_fields
 
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
@@ -89,8 +88,7 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
         beam = {name: given[name] for name in _BEAM if name in given}
         setup = read_tfs(lattice, fringe=fringe is not False, behind=behind, **beam)
     if fields is not None:
-        electric, magnetic = FIELD_SETS[fields]
-        setup = setup.replace(wf_e_integral=electric, wf_b_integral=magnetic)
+        setup = with_fields(setup, fields)
     if twice := sorted(given.keys() & extra.keys()):
         raise InputError(f"{twice[0]} is given both as an option and with --set")
     given |= {name: parse_quantity(v, unit_of(setup, name), name) for name, v in extra.items()}

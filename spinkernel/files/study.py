@@ -12,11 +12,11 @@ from typing import Any
 
 from ..errors import InputError, one_of, unknown
 from ..model.bunch import Bunch
-from ..model.drivers import FIELD_SETS, RFSolenoid, WienFilter
+from ..model.drivers import RFSolenoid, WienFilter
 from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
 from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number, settings_of
 from ..model.particle import Particle, as_particle
-from ..model.presets import cosy
+from ..model.presets import cosy, with_fields
 from ..model.setup import Setup
 from ..scans.grid import Scan
 from ..scans.runner import Checkpoint, Client
@@ -160,10 +160,7 @@ def _setup(entries: dict[str, Any], folder: Path) -> Setup:
         driver = _DRIVERS[one_of("driver", own.get("driver", "WienFilter"), _DRIVERS)]
         setup = cosy(driver=driver(), behind=table(own.get("behind", {}), "behind"))
     if "fields" in own:
-        electric, magnetic = FIELD_SETS[one_of("fields", own["fields"], FIELD_SETS)]
-        if not isinstance(setup.elements[-1], WienFilter):
-            raise InputError("fields are those of a Wien filter, and this ring has another driver")
-        setup = setup.replace(wf_e_integral=electric, wf_b_integral=magnetic)
+        setup = with_fields(setup, own["fields"])
     written = settings_in(setup, entries, _SETUP_KEYS)
     numbers = {name: quantity(value, unit, name) for name, (value, unit) in written.items()}
     setup = setup.replace(**{key: own[key] for key in _CHOICES if key in own}, **numbers)

@@ -12,7 +12,7 @@ from ..errors import InputError, one_of
 from ..fits.record import Fit, reported
 from ..kernels.table import Floats
 from ..model.caveats import caveats
-from ..model.numbers import NOT_NEGATIVE, checked_count, checked_number, settings_of
+from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed, settings_of
 from ..model.setup import Setup, checked_setup, is_setting, orbit, units_and_rules
 from ..model.tilt import tilt_from_solenoids, tilt_per_edm
 from ..scans.results import provenance
@@ -160,7 +160,7 @@ def uncertainty_budget(
 
     one_of("quantity", quantity, QUANTITIES)
     is_uniform = one_of("distribution", distribution, ("normal", "uniform")) == "uniform"
-    seed = checked_count("seed", seed, 0)
+    seed = checked_seed(seed)
     groups = _groups(checked_setup(setup), tolerances)
     units = {name: unit for name, (unit, _) in units_and_rules(setup, list(groups)).items()}
     given = {name: _size(group, tolerances[group], units[name]) for name, group in groups.items()}

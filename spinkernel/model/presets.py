@@ -47,6 +47,14 @@ def cosy(
     return setup.replace(**settings)
 
 
+def with_fields(setup: Setup, fields: str) -> Setup:
+    """A copy whose Wien filter has one of the named sets of field integrals."""
+    electric, magnetic = FIELD_SETS[one_of("fields", fields, FIELD_SETS)]
+    if not isinstance(setup.elements[-1], WienFilter):
+        raise InputError("fields are those of a Wien filter, and this ring has another driver")
+    return setup.replace(wf_e_integral=electric, wf_b_integral=magnetic)
+
+
 def _moved(elements: list[Element], behind: Mapping[str, str]) -> list[Element]:
     for name, anchor in behind.items():
         names = [element.name for element in elements]

@@ -108,8 +108,7 @@ def large_edm(base: sk.Setup, section: Section) -> None:
 def running_tune(base: sk.Setup, section: Section) -> None:
     check = section.check
     off = sk.running_tune(sk.track(base.replace(amplification=0), 30, scan={"edm": [0, base.edm]}))
-    tracked = sk.track(base, 30)
-    on = sk.running_tune(tracked)
+    on = sk.running_tune(sk.track(base, 30))
     without, with_edm = off.spin_tune.median("turn").values
     check("ν_s at d = 0", "-1.609771846321990e-01", without)
     check("ν_s at 1e-20 e·cm", "-1.609771846329495e-01", with_edm)

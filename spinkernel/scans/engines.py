@@ -33,7 +33,8 @@ class Projected(NamedTuple):
     error: Floats  # of truncation and accumulated rounding; infinite if the sample was given up
 
 
-def _threads() -> int:
+def usable_threads() -> int:
+    """How many threads a call from here may use."""
     return numba.get_num_threads() if threads_are_safe() else 1
 
 
@@ -75,13 +76,18 @@ def _first_rung(table: Floats) -> Integers:
 
 def _calls(samples: Integers, operations: float, width: int) -> list[Integers]:
     """Split samples into kernel calls that keep every thread busy."""
-    size = _threads() * width * max(1, int(_OPERATIONS_PER_CALL / (operations * width)))
+    size = usable_threads() * width * max(1, int(_OPERATIONS_PER_CALL / (operations * width)))
     return [samples[first : first + size] for first in range(0, samples.size, size)]
 
 
 def _driven_angle(table: Floats, turn: float) -> Floats:
     """How far, at most, the spin has turned in the RF's frame: rounding grows with this."""
     return turn * (np.abs(table[KICK]) + math.tau * np.abs(table[DETUNING]))
+
+
+def _tolerance(driven_angle: Floats) -> Floats:
+    """The truncation error that the Floquet engine may leave: little more than rounding does."""
+    return np.minimum(_TOLERANCE + 4 * EPSILON * driven_angle, 1e-4)
 
 
 def require_precision(table: Floats, last: int) -> None:
@@ -119,7 +125,7 @@ def project(
         budget = last * _turn_operations(table).astype(np.float64)
         if method == "floquet" or last > patience:
             budget[:] = math.inf
-        tolerance = np.minimum(_TOLERANCE + 4 * EPSILON * _driven_angle(table, last), 1e-4)
+        tolerance = _tolerance(_driven_angle(table, last))
         first_rung = np.where(_is_modulated(table), len(_HARMONICS), _first_rung(table))
         planned = floquet.plan(turns)
         for rung, operations in enumerate(_floquet_operations(turns, *planned)):
@@ -144,7 +150,8 @@ def project(
     error[rest] = 2 * EPSILON * last
     general = _needs_general_turns(table)
     for kind in (False, True):
-        _track_stepwise(table, np.flatnonzero(rest & (general == kind)), turns, padded, advance)
+        samples = np.flatnonzero(rest & (general == kind))
+        _track_stepwise(table, samples, turns, padded, advance, general=kind)
     return Projected(by_floquet, error)
 
 
@@ -154,12 +161,12 @@ def _track_stepwise(
     turns: Integers,
     outputs: tuple[Floats, Floats, Floats],
     advance: Advance,
+    *,
+    general: bool,
 ) -> None:
-    """Turn by turn, for samples that all need the general kernel or all do not."""
     if not samples.size:
         return
     last = max(int(turns[-1]), 1)
-    general = bool(_needs_general_turns(table[:, samples[:1]])[0])
     operations = int(_turn_operations(_columns(table, samples)).max())
     length = stepwise.RESEED * int(_OPERATIONS_PER_CALL / (operations * WIDE * stepwise.RESEED))
     for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
@@ -191,9 +198,9 @@ class Stepper:
         self._table, self._turns = table, np.array([turns])
         self._plan = floquet.plan(self._turns)
         self._samples = np.arange(table.shape[1])
-        self._rungs = _first_rung(table)
-        self._tolerance = _TOLERANCE + 4 * EPSILON * turns * np.abs(table[KICK])
-        self._is_uniform = not self._rungs.any() and table.shape[1] <= _MOST_STEPPED_AT_ONCE
+        # Without the detuning, which changes from stretch to stretch.
+        self._tolerance = _tolerance(turns * np.abs(table[KICK]))
+        self._is_uniform = not _first_rung(table).any() and table.shape[1] <= _MOST_STEPPED_AT_ONCE
         self.spins = np.empty((3, table.shape[1], 1))
         self._outputs = (self.spins[0], self.spins[1], self.spins[2])
 

@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from itertools import islice
 
-import numba
-
-from ..kernels.jit import threads_are_safe
 from ..model.setup import Setup
+from .engines import usable_threads
 from .grid import Grid
 from .pieces import Deliver, Piece, computed
 from .task import Advance, Task
@@ -27,8 +25,7 @@ def compute_here(
     advance: Advance,
 ) -> None:
     """A piece a thread, since a piece may be a single block, which a kernel cannot share out."""
-    threads = numba.get_num_threads() if threads_are_safe() else 1
-    threads = max(1, min(threads, _BYTES_AT_ONCE // (most * task.bytes_per_sample)))
+    threads = max(1, min(usable_threads(), _BYTES_AT_ONCE // (most * task.bytes_per_sample)))
     stopped = threading.Event()
 
     def work(piece: Piece) -> None:
