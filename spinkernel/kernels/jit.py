@@ -44,6 +44,11 @@ def threads_are_safe() -> bool:
     )
 
 
+def usable_threads() -> int:
+    """How many threads a call from here may use."""
+    return numba.get_num_threads() if threads_are_safe() else 1
+
+
 @cache
 def _source_digest(module: str) -> str:
     """Of a kernel module and of every sibling that it imports."""

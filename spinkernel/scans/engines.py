@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +10,7 @@ from ..errors import AccuracyError
 from ..kernels import floquet
 from ..kernels import turns as stepwise
 from ..kernels.general import OPERATIONS_PER_TURN
-from ..kernels.jit import threads_are_safe
+from ..kernels.jit import usable_threads
 from ..kernels.simd import NARROW, WIDE
 from ..kernels.table import DETUNING, KICK, RF_SWING, SPIN_SWING, SWEEP, TUNE, Floats, Integers
 from ..model.numbers import EPSILON
@@ -31,11 +30,6 @@ _OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow
 class Projected(NamedTuple):
     by_floquet: Mask
     error: Floats  # of truncation and accumulated rounding; infinite if the sample was given up
-
-
-def usable_threads() -> int:
-    """How many threads a call from here may use."""
-    return numba.get_num_threads() if threads_are_safe() else 1
 
 
 def _columns(table: Floats, samples: Integers) -> Floats:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from itertools import islice
 
+from ..kernels.jit import usable_threads
 from ..model.setup import Setup
-from .engines import usable_threads
 from .grid import Grid
 from .pieces import Deliver, Piece, computed
 from .task import Advance, Task
