@@ -2,7 +2,7 @@
 
 import pytest
 
-from spinkernel.measure.speed import using_threads
+from spinkernel.cli.bench.speed import using_threads
 
 SECONDS = {}  # for one unit of work
 LINES = []

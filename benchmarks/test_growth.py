@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 import spinkernel as sk
-from spinkernel.measure.speed import best_time
+from spinkernel.cli.bench.speed import best_time
 
 SAMPLES = [10**power for power in range(7)]
 TURNS = [10**power for power in range(3, 9)]

@@ -1,22 +1,17 @@
+from .beam.bunches import track_bunch as track_bunch
+from .beam.counts import strength_from_counts as strength_from_counts
+from .beam.fills import simulate_fill as simulate_fill
+from .budget.ranking import uncertainty_budget as uncertainty_budget
 from .errors import AccuracyError as AccuracyError
 from .errors import InputError as InputError
 from .errors import ResultWarning as ResultWarning
-from .files.comparison import compare as compare
-from .files.maps import read_map as read_map
-from .files.storage import load as load
-from .files.storage import save as save
-from .files.study import run_study as run_study
-from .files.survey import apply_survey as apply_survey
-from .files.tfs import read_tfs as read_tfs
 from .fits.coherence import fit_coherence_time as fit_coherence_time
 from .fits.edm_map import fit_map as fit_map
 from .fits.sinusoid import fit_slopes as fit_slopes
 from .fits.tune_map import fit_tune_map as fit_tune_map
+from .lattices.survey import apply_survey as apply_survey
+from .lattices.tfs import read_tfs as read_tfs
 from .measure.around import axis_around_ring as axis_around_ring
-from .measure.budget import uncertainty_budget as uncertainty_budget
-from .measure.bunches import track_bunch as track_bunch
-from .measure.counts import strength_from_counts as strength_from_counts
-from .measure.fills import simulate_fill as simulate_fill
 from .measure.orbit import spin_orbit as spin_orbit
 from .measure.running import running_tune as running_tune
 from .measure.slope import initial_slope as initial_slope
@@ -42,5 +37,10 @@ from .model.particle import Particle as Particle
 from .model.presets import cosy as cosy
 from .model.setup import Setup as Setup
 from .plots import plot as plot
+from .storage.maps import read_map as read_map
+from .storage.saving import load as load
+from .storage.saving import save as save
+from .studies.comparison import compare as compare
+from .studies.study import run_study as run_study
 
 __version__: str

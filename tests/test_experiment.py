@@ -8,9 +8,9 @@ from pytest import approx
 from scipy import special, stats
 
 import spinkernel as sk
+from spinkernel.beam.fills import COUNTS
 from spinkernel.cli import main
 from spinkernel.kernels.polarimetry import poisson
-from spinkernel.measure.fills import COUNTS
 
 EDM = sk.cosy(edm=1e-18)
 BUILD_UP = 4.305033e-4  # 1/s

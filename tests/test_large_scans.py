@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spinkernel as sk
-from spinkernel.measure.fills import simulate_fill
+from spinkernel.beam.fills import simulate_fill
 from spinkernel.measure.tracking import _Track
 from spinkernel.scans import large, memory
 from spinkernel.scans.grid import grid_of
@@ -116,7 +116,7 @@ def test_the_cut_keeps_blocks_whole_and_pieces_small(samples, points, most):
 STALLING = """
 import itertools, signal, sys, time
 from spinkernel.cli import main
-from spinkernel.measure.fills import simulate_fill
+from spinkernel.beam.fills import simulate_fill
 from spinkernel.measure.tracking import _Track
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from xarray.core import indexing
 
 import spinkernel as sk
-from spinkernel.files import long_csv, netcdf
+from spinkernel.storage import long_csv, netcdf
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 SETUP = sk.cosy(edm=1e-18, chi1=0.1, amplification=1e4)
@@ -129,7 +129,7 @@ def test_files_of_format_1_are_still_read(ending):
 
 
 def test_a_newer_format_is_refused(path, monkeypatch):
-    monkeypatch.setattr("spinkernel.files.storage.FORMAT", 2)
+    monkeypatch.setattr("spinkernel.storage.saving.FORMAT", 2)
     sk.save(RESULTS["flags"](), path)
     with pytest.raises(sk.InputError, match=r"has format 2.*upgrade"):
         sk.load(path)

@@ -10,8 +10,8 @@ from scipy import stats
 
 import spinkernel as sk
 from spinkernel.cli import main
-from spinkernel.files.calls import FITS, MEASUREMENTS
 from spinkernel.scans import memory
+from spinkernel.studies.calls import FITS, MEASUREMENTS
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 ORBIT = '[measurement]\nfunction = "spin_orbit"\n'

@@ -12,7 +12,7 @@ import pytest
 
 import spinkernel as sk
 from spinkernel.cli import main
-from spinkernel.files.tables import Column, read_table
+from spinkernel.tables.reading import Column, read_table
 
 PHI0, CHI0 = 1.5e-3, -2.0e-3
 HEADER = ["wf_angle [mrad]", "chi1 [mrad]", "strength", "strength_err"]

@@ -50,7 +50,7 @@ def budget_command(
     seed: int,
 ) -> None:
     """Rank tolerances by their share in the fake EDM, the axis or the strength."""
-    from ..measure.budget import uncertainty_budget
+    from ..budget.ranking import uncertainty_budget
 
     given = assignments(tolerances, "--tolerance")
     if not given:

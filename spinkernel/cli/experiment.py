@@ -51,9 +51,9 @@ def experiment_command(
     **options: Any,
 ) -> None:
     """Simulate fills over a map at the real field, and find the EDM from their counts."""
+    from ..beam.counts import strength_from_counts
+    from ..beam.fills import COUNTS, simulate_fill
     from ..fits.edm_map import fit_map
-    from ..measure.counts import strength_from_counts
-    from ..measure.fills import COUNTS, simulate_fill
     from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
     from ..scans.results import setup_of
 

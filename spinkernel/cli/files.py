@@ -38,7 +38,7 @@ def _file_and_setup(without: Iterable[str] = ()) -> Callable[[Command], Command]
 
         @functools.wraps(with_setup)
         def with_file(file: Path, **arguments: Any) -> Any:
-            from ..files.storage import is_saved_result, load
+            from ..storage.saving import is_saved_result, load
 
             for option in ("out", "plot"):
                 target = getattr(arguments["output"], option)
@@ -75,7 +75,7 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
         raise InputError(f"{scanned[0]} was scanned in this file, so it cannot be set")
     setup = setup.replace(**changes)
     if (survey := context.params["survey"]) is not None:
-        from ..files.survey import apply_survey
+        from ..lattices.survey import apply_survey
 
         setup = apply_survey(setup, survey)
     return setup
@@ -110,8 +110,8 @@ def fit_command(
     FILE is a table (text or .xlsx) of wf_angle, chi1, strength and perhaps strength_err, or a
     saved result, which brings its own setup.
     """
-    from ..files.maps import read_map
     from ..fits.edm_map import fit_map
+    from ..storage.maps import read_map
 
     fit = fit_map(read_map(file, angle_unit=angle_unit), setup, **choices)
     (phi, both), (_, chi) = fit.covariance
@@ -139,7 +139,7 @@ def compare_command(file: Path, setup: "Setup | None", output: Output, **choices
     FILE is a table (text or .xlsx) of turn, spin_x, spin_y and spin_z, or a saved result, which
     brings its own setup. The exit status is 1 if it differs by more than a convention.
     """
-    from ..files.comparison import compare
+    from ..studies.comparison import compare
 
     result = compare(file, setup, **choices)
     output.save(result.data)

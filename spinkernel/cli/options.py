@@ -83,7 +83,7 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
             raise InputError("--fringe and --no-fringe go with --lattice")
         setup = cosy(behind=behind)
     else:
-        from ..files.tfs import read_tfs
+        from ..lattices.tfs import read_tfs
 
         beam = {name: given[name] for name in _BEAM if name in given}
         setup = read_tfs(lattice, fringe=fringe is not False, behind=behind, **beam)
@@ -95,7 +95,7 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
     usual = {name: parse_quantity(v, SETTINGS[name].unit, name) for name, v in defaults.items()}
     setup = setup.replace(**usual).replace(**given)
     if survey is not None:
-        from ..files.survey import apply_survey
+        from ..lattices.survey import apply_survey
 
         setup = apply_survey(setup, survey)
     return setup

@@ -40,7 +40,7 @@ class Output:
     def save(self, data: Any) -> None:
         """Write ``--out``, if it was asked for."""
         if self.out is not None:
-            from ..files.storage import save
+            from ..storage.saving import save
 
             save(data, self.out)
 

@@ -17,8 +17,8 @@ from .output import Output, output_options
 @large_scan_options
 def run_command(file: Path, output: Output, checkpoint: Path | None, client: Any) -> None:
     """Run a TOML study, or compute a saved result again."""
-    from ..files.study import open_study
     from ..fits.record import Fit
+    from ..studies.study import open_study
 
     if output.out is not None and output.out.exists() and output.out.samefile(file):
         raise InputError(f"--out would replace {file}, which is being run: name another file")

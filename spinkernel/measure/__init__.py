@@ -1,1 +1,1 @@
-"""The measurements: what a user asks of a setup."""
+"""One particle's spin: the choice of engine, tracks, strengths, slopes and widths."""

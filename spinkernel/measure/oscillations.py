@@ -12,12 +12,12 @@ from ..kernels.table import Floats, Integers
 from ..model.drive import ALONG_AXIS, Drive
 from ..model.numbers import EPSILON, Triple, checked_count
 from ..model.ring import dot
-from ..scans.engines import project
 from ..scans.grid import Batch
 from ..scans.memory import require_memory
 from ..scans.task import Advance
 from .arguments import LAST_TURN, checked_spin
 from .averaging import Averaged
+from .engines import project
 
 _POINTS = 65
 _FEWEST_POINTS = 6

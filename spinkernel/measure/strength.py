@@ -11,13 +11,13 @@ from ..kernels.table import Floats
 from ..model.drive import ALONG_AXIS, Drive, drive_of
 from ..model.numbers import EPSILON, Triple
 from ..model.setup import Setup, driver
-from ..scans.engines import rotation_tunes
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import initial_spin
 from .averaging import Averaged, averaged_motion
+from .engines import rotation_tunes
 from .oscillations import Run, checked_run, first_rise, whole_oscillations
 
 if TYPE_CHECKING:

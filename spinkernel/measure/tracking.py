@@ -11,12 +11,12 @@ from ..model.drive import drive_of
 from ..model.numbers import Triple
 from ..model.ring import part_of_turn, rotate
 from ..model.setup import Setup, beam
-from ..scans.engines import METHODS, project, require_precision
 from ..scans.grid import Batch, Scan
 from ..scans.results import BY_FLOQUET
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import checked_spin, initial_spin, turn_numbers
+from .engines import METHODS, project, require_precision
 
 if TYPE_CHECKING:
     import xarray

@@ -7,10 +7,10 @@ import numpy as np
 import xarray
 
 from ..errors import InputError
+from ..tables.headers import size_of
+from ..tables.reading import Column, Table, read_table
 from ..version import FORMAT, __version__
-from .headers import size_of
-from .storage import is_saved_result, load
-from .tables import Column, Table, read_table
+from .saving import is_saved_result, load
 
 _ASK_FOR_UNIT = "If the header names none, give --angle-unit (angle_unit= in Python)"
 _A_TUNE = "A strength is a tune: divide a frequency in Hz by the revolution frequency"

@@ -18,10 +18,10 @@ from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number
 from ..model.presets import cosy
 from ..model.setup import Setup, checked_setup, orbit
 from ..scans.results import setup_of
+from ..storage.saving import is_saved_result, load
+from ..tables.reading import Column, read_table
 from ..version import FORMAT, __version__
 from .conventions import Convention, Spins, explanations, tracked_spins
-from .storage import is_saved_result, load
-from .tables import Column, read_table
 
 _TOLERANCE = 1e-9
 _COLUMNS = (

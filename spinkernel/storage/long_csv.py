@@ -16,8 +16,8 @@ import xarray
 from ..errors import InputError, warn
 from ..scans.memory import require_memory
 from ..scans.slabs import Box, slabs
+from ..tables.sheets import encoding_of
 from .formats import require_known_format
-from .sheets import encoding_of
 
 _FIRST_LINE = "# spinkernel result"
 _SLAB_ROWS = 2**15

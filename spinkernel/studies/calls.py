@@ -17,8 +17,8 @@ MEASUREMENTS = {
     "resonance_strength": "measure.strength",
     "initial_slope": "measure.slope",
     "resonance_width": "measure.width",
-    "track_bunch": "measure.bunches",
-    "simulate_fill": "measure.fills",
+    "track_bunch": "beam.bunches",
+    "simulate_fill": "beam.fills",
 }
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from ..errors import InputError, one_of
 from ..fits.record import Fit, reported
 from ..kernels.table import Floats
+from ..measure.orbit import AXIS, spin_orbit
+from ..measure.strength import resonance_strength
 from ..model.caveats import caveats
 from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed, settings_of
 from ..model.setup import Setup, checked_setup, is_setting, orbit, units_and_rules
@@ -18,8 +20,6 @@ from ..model.tilt import tilt_from_solenoids, tilt_per_edm
 from ..scans.results import provenance
 from ..units import parse_quantity
 from .expansion import expand
-from .orbit import AXIS, spin_orbit
-from .strength import resonance_strength
 
 QUANTITIES = ("edm", *AXIS, "spin_tune", "strength")
 

@@ -17,7 +17,7 @@ from ..model.elements import (
 )
 from ..model.on_orbit import OrbitDipole, OrbitQuadrupole
 from ..model.setup import Setup, checked_setup
-from .tables import Column, Table, read_table
+from ..tables.reading import Column, Table, read_table
 
 _NAME = Column("element", None, ("name", "magnet", "element name", "label"))
 _ERRORS = (

@@ -12,9 +12,9 @@ from ..model.setup import Setup
 from ..scans.grid import grid_of
 from ..scans.runner import Checkpoint, Client
 from ..scans.slabs import slabs
+from ..storage.saving import load
 from ..version import __version__
 from .calls import MEASUREMENTS, measurement_call
-from .storage import load
 
 _SLAB_ENTRIES = 2**22
 _TOLERANCE = 1e-9  # of a variable's largest value: other processors round differently

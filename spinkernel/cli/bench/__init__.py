@@ -5,7 +5,7 @@ from functools import partial
 
 import click
 
-from .app import app
+from ..app import app
 
 _FILL = 750_000_000
 
@@ -17,9 +17,9 @@ def bench_command(as_json: bool) -> None:
     import numba
     import numpy as np
 
-    from ..kernels.turns import operations_per_turn
-    from ..kernels.yardsticks import only_fmas
-    from ..measure.speed import SpeedJob, best_time, using_threads
+    from ...kernels.turns import operations_per_turn
+    from ...kernels.yardsticks import only_fmas
+    from .speed import SpeedJob, best_time, using_threads
 
     fmas = partial(only_fmas, 3 * 10**7)
     threads = numba.get_num_threads()

@@ -14,7 +14,7 @@ from ..kernels.jit import usable_threads
 from ..kernels.simd import NARROW, WIDE
 from ..kernels.table import DETUNING, KICK, RF_SWING, SPIN_SWING, SWEEP, TUNE, Floats, Integers
 from ..model.numbers import EPSILON
-from .task import Advance
+from ..scans.task import Advance
 
 METHODS = ("auto", "turns", "floquet")
 Mask = NDArray[np.bool_]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.table import Floats
-from .sheets import checked_source, encoding_of
+from ..tables.sheets import checked_source, encoding_of
 
 _ORBIT = ("X", "PX", "Y", "PY")
 _TEXTS = ("NAME", "KEYWORD", "ELEMENT_TYPE")

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of
 from ..kernels.table import SYNC_PHASE, SYNC_TUNE, Floats
+from ..measure.arguments import checked_spin, initial_spin, turn_numbers
+from ..measure.engines import METHODS, project, require_precision
+from ..measure.tracking import SPIN
 from ..model.bunch import (
     Bunch,
     Coupling,
@@ -21,13 +24,10 @@ from ..model.bunch import (
 from ..model.drive import OWN_AXES, drive_of
 from ..model.numbers import as_record
 from ..model.setup import Setup
-from ..scans.engines import METHODS, project, require_precision
 from ..scans.grid import Batch, Scan
 from ..scans.memory import require_memory
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
-from .arguments import checked_spin, initial_spin, turn_numbers
-from .tracking import SPIN
 
 if TYPE_CHECKING:
     import xarray

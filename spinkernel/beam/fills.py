@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..kernels import polarimetry as at
 from ..kernels.table import DETUNING, PHASE, SPIN, TUNE, Floats
+from ..measure.arguments import checked_spin, initial_spin, turn_numbers
+from ..measure.engines import Stepper, require_precision
 from ..model.bunch import (
     Bunch,
     Coupling,
@@ -22,12 +24,10 @@ from ..model.drive import OWN_AXES, Drive, drive_of
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
 from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
 from ..model.setup import Setup, beam, checked_setup, driver
-from ..scans.engines import Stepper, require_precision
 from ..scans.grid import Batch, Scan, grid_of
 from ..scans.memory import require_memory
 from ..scans.runner import Checkpoint, Client, run
 from ..scans.task import Advance, Arrays, Task, Variable
-from .arguments import checked_spin, initial_spin, turn_numbers
 
 if TYPE_CHECKING:
     import xarray

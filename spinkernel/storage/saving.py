@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..model.setup import Setup
 from ..scans.results import setup_of
 from ..scans.slabs import slabs
+from ..tables.sheets import checked_source
 from ..version import FORMAT, __version__
 from . import long_csv, netcdf
-from .sheets import checked_source
 
 _FORMS = {".nc": netcdf, ".csv": long_csv}
 

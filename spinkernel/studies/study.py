@@ -20,13 +20,13 @@ from ..model.presets import cosy, with_fields
 from ..model.setup import Setup
 from ..scans.grid import Scan
 from ..scans.runner import Checkpoint, Client
+from ..storage.formats import require_known_format
+from ..storage.saving import is_saved_result
+from ..tables.sheets import checked_source, encoding_of
 from ..units import SETTINGS
 from ..version import FORMAT
 from .calls import FITS, Call, fit_call, measurement_call
-from .formats import require_known_format
 from .rerun import Rerun
-from .sheets import checked_source, encoding_of
-from .storage import is_saved_result
 from .study_values import quantity, require_keys, scan_from, settings_in, table
 
 _TOP_KEYS = ("setup", "scan", "measurement", "fit", "format")
@@ -168,7 +168,7 @@ def _setup(entries: dict[str, Any], folder: Path) -> Setup:
 
 
 def _surveyed(setup: Setup, given: Any, folder: Path) -> Setup:
-    from .survey import apply_survey
+    from ..lattices.survey import apply_survey
 
     options = dict(given) if isinstance(given, dict) else {"file": given}
     for key, value in options.items():
@@ -184,7 +184,7 @@ def _lattice(own: dict[str, Any], entries: dict[str, Any], folder: Path) -> Setu
     source = _file(own["lattice"], "lattice", folder)
     if "driver" in own:
         raise InputError("driver is for the built-in ring: leave it out with a lattice")
-    from .tfs import read_tfs
+    from ..lattices.tfs import read_tfs
 
     # The reader checks the beam against the table's header.
     given: dict[str, Any] = {

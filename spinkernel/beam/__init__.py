@@ -1,0 +1,1 @@
+"""Many particles: bunches, fills and polarimeter counts."""

@@ -1,0 +1,1 @@
+"""Ranking tolerances by what they fake."""

@@ -1,1 +1,0 @@
-"""Reading and writing results, tables, lattices and studies."""

@@ -1,0 +1,1 @@
+"""Other codes' rings, and surveys."""

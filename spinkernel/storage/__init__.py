@@ -1,0 +1,1 @@
+"""Saving and loading results in our own formats."""

@@ -1,0 +1,1 @@
+"""TOML studies, running a result again, and checking another code."""

@@ -1,0 +1,1 @@
+"""Reading a table as people write it. No physics."""
