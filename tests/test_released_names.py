@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 
 import pytest
-from released import surface
+
+from tests.released import surface
 
 RELEASES = sorted((Path(__file__).parent / "data" / "released").glob("*.json"))
 

@@ -1,0 +1,105 @@
+"""The budget against SciPy's Sobol indices, closed forms and the map fit."""
+
+import json
+import math
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import spinkernel as sk
+from spinkernel.cli import main
+from tests.judges import naive
+
+pytest.importorskip("openturns", reason="needs the budget extra")
+
+
+@pytest.mark.parametrize("quantity", ["axis_x", "strength"])
+def test_48_inputs_agree_with_scipy(quantity):
+    setup = sk.cosy(edm=4e-18)  # near enough to the tip of the cone for a curved strength
+    given = {"D*.roll": 1e-4, "D*.pitch": "0.2mrad", "D12.roll": 4e-4, "D2.pitch": 8e-4}
+    budget = sk.uncertainty_budget(setup, given, quantity=quantity)
+    names, sizes = budget.data["setting"].values, budget.data["tolerance"].values
+    assert len(names) == 48
+
+    def model(x):
+        axis = sk.spin_orbit(setup, scan=pd.DataFrame(x.T, columns=names))
+        strength = abs(setup.psi_wf) / (4 * math.pi) * np.hypot(axis["axis_x"], axis["axis_z"])
+        return (strength if quantity == "strength" else axis[quantity]).values
+
+    peer = stats.sobol_indices(func=model, n=2**13, dists=[stats.norm(0, s) for s in sizes], rng=1)
+    for ours, theirs in (("first_order", peer.first_order), ("total", peer.total_order)):
+        assert budget.data[ours].values == pytest.approx(theirs, abs=0.02)
+    assert budget.degree == (2 if quantity == "strength" else 1)
+    assert names[0] == "D12.roll" and sizes[0] == 4e-4
+
+
+@pytest.mark.parametrize("distribution, sigma", [("normal", 1), ("uniform", 3**-0.5)])
+def test_the_spread_of_the_fake_edm_has_its_closed_form(distribution, sigma):
+    setup = sk.cosy(edm=1e-19)
+    given = {"D*.roll": 1e-4, "wf_angle": 5e-5}
+    budget = sk.uncertainty_budget(setup, given, distribution=distribution)
+    g, arc = naive.G * setup.gamma, math.tau / 24
+    phases = g * (arc * (np.arange(24) + 0.5) - math.pi)
+    per_roll = (1 + g) / g * math.sin(g * arc / 2) / math.sin(math.pi * g) * np.cos(phases)
+    rolls, total = np.sum((1e-4 * per_roll) ** 2), np.sum((1e-4 * per_roll) ** 2) + 5e-5**2
+    expected = sigma * math.sqrt(total) * 1e-19 / abs(setup.xi)
+    assert budget.spread == pytest.approx(expected, rel=3e-3, abs=0)
+    assert abs(budget.mean) < 1e-3 * expected and abs(budget.nominal) < 1e-26
+    assert budget.groups["D*.roll"] == pytest.approx(rolls / total, abs=1e-4)
+    assert "only part of the effect" in str(budget) and "only part" in budget.data.attrs["notes"]
+
+
+def test_the_nominal_fake_edm_is_what_the_map_fit_finds():
+    setup = sk.cosy(edm=1e-18, chi2=1e-4, behind={"S1": "D7"}, **{"D9.roll": 2e-4})
+    grid = np.linspace(-2e-3, 2e-3, 5)
+    fit = sk.fit_map(sk.resonance_strength(setup, scan={"wf_angle": grid, "chi1": grid}))
+    budget = sk.uncertainty_budget(setup, {"wf_angle": 1e-5})
+    assert budget.nominal == pytest.approx(fit.edm.n - 1e-18, rel=1e-3, abs=0)
+    assert budget.notes == ()
+
+
+def test_a_model_that_no_polynomial_describes_is_flagged():
+    with pytest.warns(sk.ResultWarning, match="does not describe the model"):
+        budget = sk.uncertainty_budget(sk.cosy(), {"chi1": 30.0}, quantity="spin_tune")
+    assert not budget.ok and "DO NOT TRUST" in str(budget)
+    assert "DO NOT TRUST" in budget.plot().axes[0].texts[0].get_text()
+
+
+@pytest.mark.parametrize(
+    "tolerances, options, message",
+    [
+        ({}, {}, "must map settings"),
+        ({"Q*.roll": 1}, {}, "matches no setting"),
+        ({"D3.rol": 1}, {}, "did you mean 'roll'"),
+        ({"D*.roll": 1, "D1*.roll": 2}, {}, "both match D1.roll"),
+        ({"chi1": 1e-3, "S1.angle": 1e-3}, {}, "same setting"),
+        ({"chi1": -1}, {}, "tolerance of chi1 must be"),
+        ({"chi1": "1mm"}, {}, "unit 'mm'"),
+        ({"chi1": 0}, {}, "every tolerance is 0"),
+        ({"wf_b_integral": 1e-7}, {}, "is not set"),
+        ({"D*.field_error": 1e-4}, {}, "do not change the quantity"),
+        ({"chi1": 1}, {"quantity": "tilt"}, "unknown quantity"),
+    ],
+)
+def test_bad_tolerances_are_refused(tolerances, options, message):
+    with pytest.raises(sk.InputError, match=message):
+        sk.uncertainty_budget(sk.cosy(), tolerances, **options)
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openturns", None)
+    with pytest.raises(sk.InputError, match=r"\.\[budget\]"):
+        sk.uncertainty_budget(sk.cosy(), {"chi2": 1e-3})
+
+
+def test_the_command_ranks_saves_and_draws(capsys, tmp_path):
+    files = ["--out", str(tmp_path / "b.nc"), "--plot", str(tmp_path / "b.png")]
+    with pytest.raises(SystemExit, match="0"):
+        main(["budget", "--json", *files])
+    printed = json.loads(capsys.readouterr().out)
+    assert len(printed["ranking"]) == 49 and printed["ranking"][0]["setting"] == "wf_angle"
+    assert sk.load(tmp_path / "b.nc")["total"][0] == printed["ranking"][0]["total"]
+    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,1 @@
+"""Independent judges: slow, literal, and sharing no code with the package."""
