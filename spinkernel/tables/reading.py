@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..kernels.table import Floats
 from .headers import Column as Column
 from .headers import Heading, is_unit, size_of
 from .layout import Header, best_header, rows_below
@@ -134,7 +133,7 @@ def _label(sheet: Sheet, header: Header, heading: Heading) -> str:
 
 def _numbers(
     table: Table, headings: Mapping[str, Heading], delimiter: str
-) -> dict[str, tuple[Floats, list[str]]]:
+) -> dict[str, tuple[NDArray[np.float64], list[str]]]:
     """Each column's numbers, and the units written in its cells."""
     bare = [""] * len(table.lines)
     if delimiter != ";":
@@ -187,10 +186,10 @@ def _numerals(table: Table, column: Column) -> list[Numeral]:
 def _in_package_units(
     table: Table,
     heading: Heading,
-    numbers: Mapping[str, tuple[Floats, list[str]]],
+    numbers: Mapping[str, tuple[NDArray[np.float64], list[str]]],
     headings: Mapping[str, Heading],
     fallbacks: Mapping[str, str],
-) -> Floats:
+) -> NDArray[np.float64]:
     column, unit = heading.column, str(heading.column.unit)
     values, in_cells = numbers[column.name]
     parent = headings.get(column.error_of or "")
