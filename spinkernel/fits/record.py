@@ -55,7 +55,7 @@ class Fit:
         return numbers | {"ok": self.ok, "problems": [*self.problems], "notes": [*self.notes]}
 
     def __repr__(self) -> str:
-        rows = [(name, f"{_as_text(v)} {unit}", why) for name, v, unit, why in self._numbers()]
+        rows = [(name, f"{formatted(v)} {unit}", why) for name, v, unit, why in self._numbers()]
         names, values = (max(len(row[column]) for row in rows) for column in (0, 1))
         lines = [f"  {a:<{names}}  {b:<{values}}  {c}".rstrip() for a, b, c in rows]
         alarms = [f"DO NOT TRUST THIS FIT: {problem}" for problem in self.problems]
@@ -66,7 +66,7 @@ class Fit:
             return "".join(f'<td style="text-align:left">{html.escape(t)}</td>' for t in texts)
 
         alarm = '<p style="background:#b00020;color:white;padding:.4em"><b>Do not trust this fit:'
-        rows = (cells(name, _as_text(v), unit, why) for name, v, unit, why in self._numbers())
+        rows = (cells(name, formatted(v), unit, why) for name, v, unit, why in self._numbers())
         return "".join(
             [
                 f"<b>{html.escape(self.title)}</b>",
@@ -82,12 +82,24 @@ class Fit:
                 yield declared.name, getattr(self, declared.name), about["unit"], about["meaning"]
 
 
-def _as_text(value: Any) -> str:
-    if not hasattr(value, "nominal_value"):
+def formatted(value: Any, error: float | None = None) -> str:
+    """A number in the one style of records, commands and plots.
+
+    An error has two digits, and its value goes to the same place. ``value`` is a fitted number,
+    or a plain one with or without its ``error``.
+
+    >>> formatted(3.05366e-5, 1.23e-7), formatted(1000.4, 12.0), formatted(1.23456)
+    ('(3.054 ± 0.012)e-05', '1000 ± 12', '1.235')
+    """
+    if hasattr(value, "nominal_value"):
+        value, error = value.n, value.s
+    if error is None:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
-    if not (math.isfinite(value.n) and math.isfinite(value.s) and value.s):
-        return f"{value.n:.8g} ± {value.s:.2g}"
-    return f"{value:.2ug}".replace("+/-", " ± ")
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.8g} ± {error:.2g}"
+    from uncertainties import ufloat
+
+    return f"{ufloat(value, error):.2ug}".replace("+/-", " ± ")
 
 
 def _as_json(value: Any) -> Any:
