@@ -12,6 +12,7 @@ import click
 
 from ..errors import InputError
 from .app import app
+from .encoding import spell_out_missing_signs
 
 # Each module adds its own commands.
 for _module in pkgutil.iter_modules(__path__):
@@ -22,6 +23,7 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn what can go wrong into one message and an exit status."""
+    spell_out_missing_signs()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -35,8 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             status = _fail(str(error), _BAD_INPUT)
         except MemoryError:
             status = _fail("out of memory: ask for fewer samples or points", _BAD_INPUT)
-        except (click.Abort, KeyboardInterrupt):
-            status = _fail("interrupted", _INTERRUPTED)
+        except (click.Abort, KeyboardInterrupt) as error:
+            if isinstance(error.__cause__, EOFError):  # which click takes for Ctrl-D at a prompt
+                status = _fail(f"a file ends too early: {error.__cause__}", _BAD_INPUT)
+            else:
+                status = _fail("interrupted", _INTERRUPTED)
     sys.exit(status or 0)
 
 
