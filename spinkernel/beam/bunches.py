@@ -1,5 +1,7 @@
 """The mean polarisation of a bunch."""
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -129,17 +131,53 @@ def track_bunch(
     scan: Scan = None,
     checkpoint: Checkpoint = None,
     client: Client = None,
-) -> "xarray.Dataset":
-    """The bunch's mean ``spin_x``, ``spin_y``, ``spin_z`` and ``in_plane``, each with its ``_err``.
+) -> xarray.Dataset:
+    """Track every particle of a bunch, and report their mean spin.
 
-    ``in_plane`` is the size of the mean's part across the stable axis, and the errors are those of
-    sampling. The arguments are as in ``track``, with points at whole turns. Synchrotron motion
-    goes turn by turn, unless ``method="averaged"`` replaces it by its mean effect, which makes a
-    whole fill instant.
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    bunch : Bunch
+        The number of particles, and how they differ in arrival time and spin tune.
+    turns : int or 1-D array_like of int
+        The last turn to track, or an increasing list of the turns to report.
+    points : int, optional
+        How many turns to report, from turn 0 to the last; by default at most 1001. They are
+        evenly spaced, and then rounded to whole turns.
+    spin : array_like of shape (3,), default (0, 0, 1)
+        The spin at turn 0 as (x, y, z), with x to the beam's left, y up and z along the beam.
+        Its length is the polarisation.
+    method : {"auto", "turns", "floquet", "averaged"}, default "auto"
+        The first three are the engines of `track`. With them, synchrotron motion has to go turn
+        by turn. ``"averaged"`` replaces it by its mean effect, which makes a whole fill instant.
+    scan : dict of 1-D arrays, or pandas.DataFrame, optional
+        Settings to vary, by name and in their own units. A dict gives every combination, with a
+        dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+        ``spin_azimuth`` (rad, from +x towards +z) turns the initial spin in the ring's plane.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks, so that the same call resumes after an interruption.
+    client : dask.distributed.Client, optional
+        A cluster on which to compute the scan. By default it runs here, on all cores.
 
-    >>> from spinkernel import cosy
-    >>> bunch = Bunch(particles=4000, tune_spread=2e-10)
-    >>> track_bunch(cosy(), bunch, 750_000_000, points=3).in_plane.values.round(1)
+    Returns
+    -------
+    xarray.Dataset
+        The means ``spin_x``, ``spin_y`` and ``spin_z``, and ``in_plane``, the size of the mean's
+        part across the stable axis. Each has the dimensions of the scan and then ``turn``, and
+        comes with its sampling error, such as ``in_plane_err``. The coordinate ``time`` is in s.
+
+    See Also
+    --------
+    fit_coherence_time : The time in which ``in_plane`` decays.
+
+    Examples
+    --------
+    A spread of spin tunes makes the in-plane polarisation decay during a fill of 1000 s.
+
+    >>> import spinkernel as sk
+    >>> bunch = sk.Bunch(particles=4000, tune_spread=2e-10)
+    >>> sk.track_bunch(sk.cosy(), bunch, 750_000_000, points=3).in_plane.values.round(1)
     array([1. , 0.9, 0.6])
     """
     return run(_TrackBunch(bunch, turns, points, spin, method), setup, scan, checkpoint, client)

@@ -1,5 +1,7 @@
 """The stable spin axis behind every element of a ring."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,16 +16,29 @@ if TYPE_CHECKING:
     import xarray
 
 
-def axis_around_ring(setup: Setup) -> "xarray.Dataset":
-    """``axis_x``, ``axis_y``, ``axis_z`` behind each ``element``, at ``s`` metres from the driver.
+def axis_around_ring(setup: Setup) -> xarray.Dataset:
+    """Find the stable spin axis behind every element of a ring.
 
-    The first entry is the driver, where the axis is that of ``spin_orbit``. From there it is
-    carried along as a spin is, so ``axis_y`` may turn negative behind a snake.
+    The first entry is the RF driver, where the axis is that of `spin_orbit`. From there the axis
+    is carried along as a spin is, so ``axis_y`` may turn negative behind a snake.
 
-    >>> from spinkernel import cosy
-    >>> around = axis_around_ring(cosy(chi1=0.01)).sel(element="S1")
-    >>> print(f"{around.s:.3f} {around.axis_x:.6f} {around.axis_z:.6f}")
-    91.786 -0.005000 -0.009029
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The unit vector ``axis_x``, ``axis_y``, ``axis_z`` along the dimension ``element``, which
+        holds the names. The coordinate ``s`` is the distance from the driver in m.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> behind = sk.axis_around_ring(sk.cosy(chi1=0.01)).sel(element="S1")
+    >>> print(f"{behind.s:.3f} m: {behind.axis_x:.6f} {behind.axis_z:.6f}")
+    91.786 m: -0.005000 -0.009029
     """
     import xarray
 

@@ -1,5 +1,7 @@
 """The stable spin axis and the spin tune of a ring with its driver off."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,14 +33,45 @@ class _SpinOrbit(Task):
 
 def spin_orbit(
     setup: Setup, *, scan: Scan = None, checkpoint: Checkpoint = None, client: Client = None
-) -> "xarray.Dataset":
-    """``spin_tune`` and the stable axis ``axis_x``, ``axis_y``, ``axis_z`` at the driver.
+) -> xarray.Dataset:
+    """Find the spin tune and the stable spin axis of a ring with its RF driver off.
 
-    One turn rotates the spin by 2π·spin_tune about the axis, or by minus that in a clockwise
-    ring. At an integer tune with no solenoid there is no axis: it is NaN, with a warning.
+    One turn rotates the spin about the axis by 2π · ``spin_tune``, or by minus that in a
+    clockwise ring.
 
-    >>> from spinkernel import cosy
-    >>> spin_orbit(cosy(), scan={"chi1": [0, 0.01]}).axis_z.values.round(6)
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    scan : dict of 1-D arrays, or pandas.DataFrame, optional
+        Settings to vary, by name and in their own units. A dict gives every combination, with a
+        dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks, so that the same call resumes after an interruption.
+    client : dask.distributed.Client, optional
+        A cluster on which to compute the scan. By default it runs here, on all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``spin_tune``, on the branch nearest Gγ, and the unit vector ``axis_x``, ``axis_y``,
+        ``axis_z`` at the driver, with ``axis_y ≥ 0``. Each has the dimensions of the scan.
+
+    Warns
+    -----
+    ResultWarning
+        At an integer tune with no solenoid. There is no stable axis then, so it is NaN.
+
+    See Also
+    --------
+    axis_around_ring : The axis at the other elements.
+
+    Examples
+    --------
+    A solenoid tilts the axis along the beam.
+
+    >>> import spinkernel as sk
+    >>> sk.spin_orbit(sk.cosy(), scan={"chi1": [0, 0.01]}).axis_z.values.round(6)
     array([ 0.      , -0.010321])
     """
     result = run(_SpinOrbit(), setup, scan, checkpoint, client)

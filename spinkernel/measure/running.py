@@ -1,5 +1,7 @@
 """The instantaneous spin tune and axis of a tracked spin."""
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -20,15 +22,35 @@ if TYPE_CHECKING:
 _WORST_ROUNDING = 1e-6  # of the axis
 
 
-def running_tune(tracked: "xarray.Dataset") -> "xarray.Dataset":
-    """``spin_tune`` and ``axis_x``, ``axis_y``, ``axis_z`` from the spin on three turns in a row.
+def running_tune(tracked: xarray.Dataset) -> xarray.Dataset:
+    """Find the instantaneous spin tune and axis of a tracked spin.
 
-    The axis is normal to the plane of the spins on turns n, n + 1 and n + 2, and the tune is the
-    rotation about it from the second to the third. The result has every turn n of ``tracked`` for
-    which those two are there as well.
+    The axis is normal to the plane through the tips of the spins on turns n, n + 1 and n + 2.
+    The tune is the rotation about that axis from the second spin to the third.
 
-    >>> from spinkernel import cosy, track
-    >>> running_tune(track(cosy(amplification=0), 3)).spin_tune.values.round(12)
+    Parameters
+    ----------
+    tracked : xarray.Dataset
+        A result of `track` that holds at least three turns in a row.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``spin_tune`` and the unit vector ``axis_x``, ``axis_y``, ``axis_z``, at every turn of
+        ``tracked`` whose next two turns were reported as well.
+
+    Warns
+    -----
+    ResultWarning
+        If the spin hardly moves, or only flips. That defines no axis, so the result is NaN there.
+
+    Examples
+    --------
+    With the driver off, the running tune is the ring's spin tune.
+
+    >>> import spinkernel as sk
+    >>> tracked = sk.track(sk.cosy(amplification=0), 3)
+    >>> sk.running_tune(tracked).spin_tune.values.round(12)
     array([-0.16097718, -0.16097718])
     """
     import xarray
@@ -82,7 +104,7 @@ def _consecutive(turns: Any) -> list[Any]:
     return [np.flatnonzero(complete), found[0][complete], found[1][complete]]
 
 
-def _nominal_tune(data: "xarray.Dataset") -> tuple[Any, float]:
+def _nominal_tune(data: xarray.Dataset) -> tuple[Any, float]:
     """Each sample's own spin tune, which picks the branch, and the sense of the ring."""
     setup = setup_of(data)
     if setup is None:

@@ -1,5 +1,7 @@
 """The initial slope of the vertical polarisation."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,15 +64,52 @@ def initial_slope(
     scan: Scan = None,
     checkpoint: Checkpoint = None,
     client: Client = None,
-) -> "xarray.Dataset":
-    """``slope`` and ``slope_err`` in 1/s, amplification included, and ``ok``.
+) -> xarray.Dataset:
+    """Measure how fast the vertical polarisation starts to build up.
 
-    The slope is that of ``spin_y`` at turn 0, averaged over the fast precession. The run is chosen
-    for each sample unless ``turns`` or ``points`` is given.
+    The slope is that of ``spin_y`` at turn 0, averaged over the fast precession. Unlike a
+    resonance strength, it depends on the RF phase and includes the setup's ``amplification``.
 
-    >>> from spinkernel import cosy
-    >>> print(f"{initial_slope(cosy(edm=1e-20)).slope:.5e}")
-    4.30503e-06
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    turns : int, optional
+        How many turns to track. By default each sample gets a run that suits its strength.
+    points : int, optional
+        How many points of the run are fitted: at least 6, and 65 by default.
+    spin : array_like of shape (3,), default (0, 0, 1)
+        The spin at turn 0 as (x, y, z), with x to the beam's left, y up and z along the beam.
+        Its length is the polarisation.
+    scan : dict of 1-D arrays, or pandas.DataFrame, optional
+        Settings to vary, by name and in their own units. A dict gives every combination, with a
+        dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+        ``spin_azimuth`` (rad, from +x towards +z) turns the initial spin in the ring's plane.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks, so that the same call resumes after an interruption.
+    client : dask.distributed.Client, optional
+        A cluster on which to compute the scan. By default it runs here, on all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``slope`` and ``slope_err`` in 1/s, and ``ok``, which says that the error is below 1% of
+        the steepest slope that any phase gives. Each has the dimensions of the scan.
+
+    Warns
+    -----
+    ResultWarning
+        If any sample has ``ok=False``.
+
+    See Also
+    --------
+    fit_slopes : The sinusoid through slopes at several phases.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> print(f"{sk.initial_slope(sk.cosy(edm=1e-20)).slope:.5e} per second")
+    4.30503e-06 per second
     """
     task = _InitialSlope(turns, points, spin)
     return warn_unless_ok(run(task, setup, scan, checkpoint, client), "slopes")

@@ -1,5 +1,7 @@
 """The resonance strength, by four methods."""
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -119,7 +121,7 @@ def _unsettled(motion: Averaged, value: Floats) -> Floats:
     return value * np.where(motion.neglected < 0.3, motion.locking, 1.0)
 
 
-def warn_unless_ok(result: "xarray.Dataset", what: str) -> "xarray.Dataset":
+def warn_unless_ok(result: xarray.Dataset, what: str) -> xarray.Dataset:
     """Say how many points of a result are not to be trusted."""
     ok = result.variables["ok"]
     if bad := count_where(ok, np.logical_not):
@@ -137,24 +139,70 @@ def resonance_strength(
     scan: Scan = None,
     checkpoint: Checkpoint = None,
     client: Client = None,
-) -> "xarray.Dataset":
-    """``strength``, a tune with the amplification divided out, with ``strength_err`` and ``ok``.
+) -> xarray.Dataset:
+    """Measure how strongly the RF driver turns the spin away from the stable axis.
 
-    ``method`` is one of:
+    The strength is a tune: on resonance, the vertical polarisation oscillates at
+    ``strength · f_rev`` Hz. The setup's ``amplification`` is divided out.
 
-    - ``"frequency"``: track the spin and fit the frequency of its driven oscillation;
-    - ``"slope"``: track it and fit the initial slope at two phases in quadrature;
-    - ``"exact"``: the rotation per turn in the RF's frame, with no fit and no averaging. Off
-      resonance this is Rabi's √(strength² + (detuning / f_rev / amplification)²), whereas the
-      other methods still give the strength;
-    - ``"averaged"``: the closed form ψ·|c × n| / 4π.
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    method : {"frequency", "slope", "exact", "averaged"}, default "frequency"
+        How to find the strength:
 
-    The first two choose ``turns``, ``points`` and ``spin`` for each sample unless given. A point
-    that is not known to 1% has ``ok=False``, and there is a warning.
+        - ``"frequency"`` tracks the spin and fits the frequency of its driven oscillation.
+        - ``"slope"`` tracks two spins at right angles and fits their initial slopes.
+        - ``"exact"`` finds the rotation per turn in the RF's frame, with no fit and no averaging.
+          Off resonance this is Rabi's tune √(strength² + (detuning / f_rev / amplification)²),
+          whereas the other methods still give the strength.
+        - ``"averaged"`` evaluates ψ sin α / 4π, for a kick of amplitude ψ about an axis at the
+          angle α to the stable axis.
+    turns : int, optional
+        How many turns to track. By default each sample gets a run that suits its strength. This
+        and the next two are only for ``"frequency"`` and ``"slope"``.
+    points : int, optional
+        How many points of the run are fitted: at least 6, and 65 by default.
+    spin : array_like of shape (3,), optional
+        The spin at turn 0 as (x, y, z). By default it lies along the stable axis for
+        ``"frequency"``, and across it for ``"slope"``.
+    scan : dict of 1-D arrays, or pandas.DataFrame, optional
+        Settings to vary, by name and in their own units. A dict gives every combination, with a
+        dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+        ``spin_azimuth`` (rad, from +x towards +z) turns the initial spin in the ring's plane.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks, so that the same call resumes after an interruption.
+    client : dask.distributed.Client, optional
+        A cluster on which to compute the scan. By default it runs here, on all cores.
 
-    >>> from spinkernel import cosy
-    >>> print(f"{resonance_strength(cosy(edm=1e-20)).strength:.6e}")
+    Returns
+    -------
+    xarray.Dataset
+        ``strength`` and a bound on its error, ``strength_err``, both without unit, and ``ok``,
+        which says that the strength is known to 1%. Each has the dimensions of the scan.
+
+    Warns
+    -----
+    ResultWarning
+        If any sample has ``ok=False``.
+
+    See Also
+    --------
+    fit_map : The EDM from a scan of strengths.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> print(f"{sk.resonance_strength(sk.cosy(edm=1e-20)).strength:.6e}")
     9.133154e-13
+
+    A map is a scan over the angle of the Wien filter and the spin rotation in a solenoid.
+
+    >>> angles = [-1e-3, 0, 1e-3]
+    >>> strengths = sk.resonance_strength(sk.cosy(), scan={"wf_angle": angles, "chi1": angles})
+    >>> strengths.strength.shape
+    (3, 3)
     """
     task = _Strength(method, checked_run(turns, points, spin))
     return warn_unless_ok(run(task, setup, scan, checkpoint, client), "strengths")

@@ -1,5 +1,7 @@
 """The spin, turn by turn."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,17 +93,68 @@ def track(
     scan: Scan = None,
     checkpoint: Checkpoint = None,
     client: Client = None,
-) -> "xarray.Dataset":
-    """``spin_x``, ``spin_y`` and ``spin_z`` along the last dimension, ``turn``.
+) -> xarray.Dataset:
+    """Follow the spin of a particle on the closed orbit, turn after turn.
 
-    ``turns`` is a list of turn numbers, or a count with ``points`` evenly spaced from turn 0 (by
-    default at most 1001). A fractional turn has passed the elements that it has reached.
-    ``method`` is ``"turns"``, ``"floquet"``, or ``"auto"`` for the cheaper valid one; the
-    coordinate ``method`` says which ran.
+    Turn 0 is just behind the RF driver, so the first kick comes at turn 1.
 
-    >>> from spinkernel import cosy
-    >>> fill = track(cosy(edm=1e-20), 750_000_000, points=3)
-    >>> fill.time.values.round(), fill.spin_y.values.round(4), fill.attrs["method"]
-    (array([   0.,  500., 1000.]), array([0.    , 0.0021, 0.0043]), 'floquet')
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    turns : float or 1-D array_like
+        The last turn to track, or a list of the turns to report; at most 1e13. At a fractional
+        turn, the spin has passed the elements in that part of the ring.
+    points : int, optional
+        How many evenly spaced turns to report, from turn 0 to the last; not with a list of turns.
+        The default is the largest number up to 1001 that puts every point on a whole turn. If a
+        run of over 100 turns would get fewer than 101 points that way, it gets 1001.
+    spin : array_like of shape (3,), default (0, 0, 1)
+        The spin at turn 0 as (x, y, z), with x to the beam's left, y up and z along the beam.
+        Its length is the polarisation.
+    method : {"auto", "turns", "floquet"}, default "auto"
+        The engine. ``"turns"`` applies every turn. ``"floquet"`` reaches turn N in about log N
+        steps, with no averaging, but needs a fixed RF frequency. ``"auto"`` takes, for each
+        sample, the cheaper of those that are valid.
+    scan : dict of 1-D arrays, or pandas.DataFrame, optional
+        Settings to vary, by name and in their own units. A dict gives every combination, with a
+        dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+        ``spin_azimuth`` (rad, from +x towards +z) turns the initial spin in the ring's plane.
+    checkpoint : str or path, optional
+        A folder that keeps finished chunks, so that the same call resumes after an interruption.
+    client : dask.distributed.Client, optional
+        A cluster on which to compute the scan. By default it runs here, on all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``spin_x``, ``spin_y`` and ``spin_z``, with the dimensions of the scan and then ``turn``.
+        The coordinate ``time`` is in s, and ``method`` names the engine that ran for each sample.
+
+    Raises
+    ------
+    AccuracyError
+        If the run is so long that rounding would spoil the spin, or if ``"floquet"`` was asked
+        for and cannot hold its tolerance.
+
+    See Also
+    --------
+    track_bunch : The mean spin of many particles.
+
+    Examples
+    --------
+    In a fill of 1000 s, an EDM of 1e-20 e·cm builds up a vertical polarisation of 0.4%.
+
+    >>> import spinkernel as sk
+    >>> fill = sk.track(sk.cosy(edm=1e-20), 750_000_000, points=3)
+    >>> fill.time.values.round(), fill.spin_y.values.round(4)
+    (array([   0.,  500., 1000.]), array([0.    , 0.0021, 0.0043]))
+    >>> fill.attrs["method"]
+    'floquet'
+
+    A scan adds a dimension for each setting.
+
+    >>> sk.track(sk.cosy(), 100, scan={"wf_angle": [0, 0.1, 0.2]}).spin_y.dims
+    ('wf_angle', 'turn')
     """
     return run(_Track(turns, points, spin, method), setup, scan, checkpoint, client)

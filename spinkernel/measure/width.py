@@ -1,5 +1,7 @@
 """The resonance curve: the amplitude of the driven oscillation against the detuning."""
 
+from __future__ import annotations
+
 import math
 from typing import TYPE_CHECKING
 
@@ -33,16 +35,38 @@ class _ResonanceCurve(Task):
         out["frequency"][:] = fit.frequency * batch.flat(drive.f_rev)
 
 
-def resonance_width(setup: Setup, *, points: int = 41) -> "WidthFit":
-    """Track the driven oscillation at so many detunings, and fit a Lorentz curve to its amplitude.
+def resonance_width(setup: Setup, *, points: int = 41) -> WidthFit:
+    """Measure the width of the spin resonance.
 
-    ``width`` (full, at half maximum) and ``centre`` (the detuning of the peak) are in Hz at unit
-    amplification, and ``q_factor`` is the precession frequency over the width. The setup's own
-    detuning is replaced by the scan.
+    This tracks the driven oscillation at detunings up to three widths on either side of the
+    resonance, and fits a Lorentz curve to its amplitude. The setup's own ``detuning`` is ignored.
 
-    >>> from spinkernel import cosy
-    >>> round(resonance_width(cosy(wf_angle=np.pi / 2)).width.n, 6)
-    0.448751
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver, for instance from `cosy`.
+    points : int, default 41
+        How many detunings to track, at least 5.
+
+    Returns
+    -------
+    WidthFit
+        ``width`` is the full width at half maximum and ``centre`` is the detuning of the peak,
+        both in Hz at unit amplification. ``height`` is the amplitude at the peak, and
+        ``q_factor`` is the precession frequency over the width. Each has a value ``.n`` and an
+        error ``.s``.
+
+    Raises
+    ------
+    InputError
+        If there is no resonance: the driver is off, or lies along the stable axis.
+
+    Examples
+    --------
+    >>> import numpy as np, spinkernel as sk
+    >>> fit = sk.resonance_width(sk.cosy(wf_angle=np.pi / 2))
+    >>> print(f"{fit.width.n:.6f} Hz")
+    0.448751 Hz
     """
     from ..fits.lorentz import fit_resonance_curve
 

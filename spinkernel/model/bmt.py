@@ -1,5 +1,7 @@
 """The Thomas-BMT equation with the EDM term, for a particle that moves along z."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -49,12 +51,35 @@ def thomas_bmt(
     edm: float = 0.0,
     relative: bool = False,
 ) -> Floats:
-    """The spin's angular velocity Ω in rad/s, with dS/dt = Ω × S, for motion along +z.
+    """Evaluate the Thomas-BMT equation, with its EDM term, for a particle that moves along +z.
 
-    ``E`` (V/m) and ``B`` (T) are laboratory fields of shape (..., 3). With ``relative`` the
-    rotation of the velocity is taken off, which leaves the precession in the beam's frame.
+    Parameters
+    ----------
+    particle : Particle or str
+        The particle, or one of the names ``"deuteron"``, ``"proton"`` and ``"helium-3"``.
+    momentum : float
+        Its momentum in MeV/c.
+    E : array_like of shape (..., 3), default (0, 0, 0)
+        The electric field in the laboratory, in V/m.
+    B : array_like of shape (..., 3), default (0, 0, 0)
+        The magnetic field in the laboratory, in T. It is broadcast against ``E``.
+    edm : float, default 0
+        The electric dipole moment in e·cm.
+    relative : bool, default False
+        Whether to take off the rotation of the velocity. That leaves the precession as it is
+        seen in the frame that moves with the beam.
 
-    >>> thomas_bmt("deuteron", 970, B=(0, -0.110745, 0), relative=True).round()
+    Returns
+    -------
+    numpy.ndarray of shape (..., 3)
+        The spin's angular velocity Ω in rad/s, such that dS/dt = Ω × S.
+
+    Examples
+    --------
+    In the mean bending field of COSY, a deuteron's spin falls behind its momentum.
+
+    >>> import spinkernel as sk
+    >>> sk.thomas_bmt("deuteron", 970, B=(0, -0.110745, 0), relative=True).round()
     array([      0., -758787.,       0.])
     """
     momentum = checked_number("momentum", momentum, POSITIVE)

@@ -1,5 +1,7 @@
 """What surrounds the beam in a fill: the polarimeter, a drifting tune and the phase lock."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,10 +16,25 @@ _FRACTION = Rule("above 0 and at most 1", lambda value: (value > 0) & (value <= 
 
 @dataclass(frozen=True, kw_only=True)
 class Polarimeter:
-    """Four equal detectors that together count ``rate`` events a second.
+    """The polarimeter of `simulate_fill`: four equal detectors, left, right, up and down.
 
-    An asymmetry is ``analysing_power`` times the polarisation. The counts are read every
-    ``interval`` seconds, and reach the feedback ``delay`` intervals after that.
+    Parameters
+    ----------
+    rate : float, default 1e4
+        How many events the four detectors count together, in 1/s.
+    analysing_power : float, default 0.4
+        The asymmetry of the counts for a fully polarised beam, above 0 and at most 1.
+    interval : float, default 5
+        The time from one reading of the counts to the next, in s.
+    delay : int, default 1
+        How many further intervals pass before a reading reaches the feedback.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> polarimeter = sk.Polarimeter(rate=1e5, interval=2)
+    >>> sk.simulate_fill(sk.cosy(), 100, polarimeter=polarimeter).left.shape
+    (50,)
     """
 
     rate: float = setting("1/s", 1e4, POSITIVE)
@@ -32,7 +49,28 @@ class Polarimeter:
 
 @dataclass(frozen=True, kw_only=True)
 class TuneDrift:
-    """The spin tune is off by ``offset + rate · t`` plus a random walk of rms ``walk · √t``."""
+    """How the spin tune wanders during `simulate_fill`.
+
+    At the time t, the tune is off by ``offset + rate · t``, plus a random walk whose rms is
+    ``walk · √t``.
+
+    Parameters
+    ----------
+    offset : float, default 0
+        The error of the tune at the start of the fill. A tune has no unit.
+    rate : float, default 0
+        The steady change of the tune, in 1/s.
+    walk : float, default 0
+        The size of the random walk, in 1/√s.
+
+    Examples
+    --------
+    The result has the offset in the middle of each interval of 5 s.
+
+    >>> import spinkernel as sk
+    >>> sk.simulate_fill(sk.cosy(), 15, drift=sk.TuneDrift(rate=1e-11)).tune_offset.values
+    array([2.5...e-11, 7.5...e-11, 1.25...e-10])
+    """
 
     offset: float = setting("1", 0.0)
     rate: float = setting("1/s", 0.0)
@@ -61,11 +99,31 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class PhaseLock:
-    """The default controller: it corrects the RF by a share of each measured phase.
+    """The default feedback of `simulate_fill`, which keeps the RF in step with the spin.
 
-    ``phase_gain`` of it goes to the RF phase at once. The frequency changes so as to take up
-    ``frequency_gain`` of it in each later interval. A reading counts half if its error is
-    ``doubt`` (rad).
+    After each reading of the polarimeter, it corrects the RF by a share of the measured phase
+    between the spin and the RF.
+
+    Parameters
+    ----------
+    phase_gain : float, default 0.4
+        The share of the measured phase that is added to the RF phase at once.
+    frequency_gain : float, default 0.06
+        The share of it that the change of the RF frequency takes up in each later interval.
+    doubt : float, default 0.5
+        The error of a reading, in rad, at which it counts only half.
+
+    Examples
+    --------
+    With the lock, the phase stays within 1 rad although the tune is off. Without it, it does not.
+
+    >>> import spinkernel as sk
+    >>> drift = sk.TuneDrift(offset=3e-9)
+    >>> for feedback in (sk.PhaseLock(phase_gain=0.5), None):
+    ...     fill = sk.simulate_fill(sk.cosy(), 200, drift=drift, feedback=feedback)
+    ...     print(bool(abs(fill.true_phase).max() < 1))
+    True
+    False
     """
 
     phase_gain: float = setting("1", 0.4, NOT_NEGATIVE)

@@ -1,5 +1,7 @@
 """Drawing any result. matplotlib is imported only when something is drawn."""
 
+from __future__ import annotations
+
 import functools
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -28,14 +30,27 @@ _DATASET_DRAWERS = {
 }
 
 
-def plot(result: Any, ax: "Axes | None" = None) -> "Figure":
-    """Draw a result or a fit, on ``ax`` or on a new figure, and return the figure.
+def plot(result: Any, ax: Axes | None = None) -> Figure:
+    """Draw a result or a fit in the way that suits it.
 
-    A new figure shows every variable of a Dataset. On ``ax`` only the main one is drawn:
-    ``spin_y``, ``spin_tune``, ``strength`` or ``slope``. Pick another with ``result[["axis_z"]]``.
+    Parameters
+    ----------
+    result : xarray.Dataset, xarray.DataArray or record
+        What a measurement, a fit, a budget or a comparison returned.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default there is a new figure, which shows every variable of a
+        Dataset. On ``ax`` only the main one is drawn: ``spin_y``, ``spin_tune``, ``strength`` or
+        ``slope``. Pick another with ``result[["axis_z"]]``.
 
-    >>> from spinkernel import cosy, track
-    >>> figure = plot(track(cosy(edm=1e-20), 100)[["spin_y"]])
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure. A notebook shows it, and its ``savefig`` writes it to a file.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> figure = sk.plot(sk.track(sk.cosy(edm=1e-20), 100)[["spin_y"]])
     >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
     ('time [s]', 'spin_y')
     """
@@ -57,7 +72,7 @@ def plot(result: Any, ax: "Axes | None" = None) -> "Figure":
     return figure
 
 
-def _show_once(figure: "Figure", **_: Any) -> dict[str, Any]:
+def _show_once(figure: Figure, **_: Any) -> dict[str, Any]:
     """A notebook shows a cell's value and then every open figure, so close one that it shows."""
     import matplotlib.pyplot as plt
 
