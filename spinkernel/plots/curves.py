@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..fits.lorentz import lorentz
+from ..fits.record import formatted
 from ..model.setup import driver
 from ..scans.results import setup_of
 from .style import BLUE, GREY, ORANGE, VERMILION, compact_ticks, label, mark_untrusted, panels
@@ -26,8 +27,8 @@ def draw_width_fit(fit: "WidthFit", ax: Any) -> Any:
         fit, ax, x, "amplitude", lambda at: lorentz(at, height, centre, width)
     )
     ends = [centre - width / 2, centre + width / 2]
-    top.plot(ends, [height / 2] * 2, "|-", color=GREY, label=f"width {width:.6g} Hz")
-    top.legend(fontsize="small", loc="upper right")
+    top.plot(ends, [height / 2] * 2, "|-", color=GREY, label="width")
+    _legend_above(top, f"width = {formatted(fit.width)} Hz")
     bottom.set_xlabel(label("detuning" if amplification == 1 else "detuning / amplification", "Hz"))
     return figure
 
@@ -35,11 +36,14 @@ def draw_width_fit(fit: "WidthFit", ax: Any) -> Any:
 def draw_slope_fit(fit: "SlopeFit", ax: Any) -> Any:
     """The initial slopes against the scanned phase."""
     figure, (top, bottom) = _draw(fit, ax, fit.data[fit.against].values, "slope", fit.slope_at)
-    top.legend(
-        fontsize="small", title=f"amplitude {fit.amplitude.n:.6g} /s", title_fontsize="small"
-    )
+    _legend_above(top, f"amplitude = {formatted(fit.amplitude)} /s")
     bottom.set_xlabel(label(fit.against, "rad"))
     return figure
+
+
+def _legend_above(ax: Any, title: str) -> None:
+    look = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "ncols": 4}
+    ax.legend(title=title, loc="lower center", bbox_to_anchor=(0.5, 1), **look)
 
 
 def _draw(fit: Any, ax: Any, x: Any, name: str, model: Any) -> tuple[Any, list[Any]]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from ..fits.record import formatted
 from .style import COLOUR_MAP, SIGNED_COLOUR_MAP, VERMILION, compact_ticks, label, mark_untrusted
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 _MRAD = 1e3
 _MESH = 121
 _MOST_POINTS = 4000
+_LEGEND_HEIGHT = 30  # in points
 _X_LABEL, _Y_LABEL = label("wf_angle", "mrad"), label("chi1", "mrad")
 
 
@@ -44,20 +46,20 @@ def draw_map_fit(fit: "MapFit", ax: Any) -> Any:
         return ax.get_figure(root=True)
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(13, 4.4), layout="constrained")
+    figure = plt.figure(figsize=(13, 5), layout="constrained")
     _draw_surface(figure.add_subplot(131, projection="3d", computed_zorder=False), picture)
     _draw_contours(figure.add_subplot(132), fit, picture)
     _draw_residuals(figure.add_subplot(133), fit, picture)
     numbers = [("φ0", fit.phi0 * _MRAD, "mrad"), ("χ0", fit.chi0 * _MRAD, "mrad")]
     numbers.append(("EDM", fit.edm, "e·cm"))
-    figure.suptitle("      ".join(f"{n} = {_with_error(v)} {unit}" for n, v, unit in numbers))
+    figure.suptitle("      ".join(f"{n} = {formatted(v)} {unit}" for n, v, unit in numbers))
+    figure.supxlabel(
+        "χ0 is the tilt of the stable axis along the beam at chi1 = 0. The star is not at χ0, but "
+        "where chi1 cancels that tilt: each mrad of chi1 adds "
+        f"{formatted(fit.response.chi_per_chi1)} mrad to it.",
+        fontsize="medium",
+    )
     return figure
-
-
-def _with_error(value: Any) -> str:
-    if math.isfinite(value.n) and 0 < value.s < math.inf:
-        return f"{value:.2uS}"
-    return f"{value.n:.6g}"
 
 
 def _picture(fit: "MapFit") -> _Picture:
@@ -119,18 +121,25 @@ def _draw_contours(ax: Any, fit: "MapFit", picture: _Picture) -> None:
     area = picture.marker_area
     look = {"cmap": COLOUR_MAP, "norm": filled.norm, "edgecolors": "white", "lw": area / 30}
     ax.scatter(picture.x, picture.y, area, picture.strength, rasterized=True, **look)
-    wf_angle, chi1 = (angle * _MRAD for angle in fit.minimum)
-    place = ", ".join(f"{round(angle, _decimals(x)) + 0.0:g}" for angle in (wf_angle, chi1))
-    ax.plot(wf_angle, chi1, "*", ms=13, color=VERMILION, mec="white", label=f"minimum ({place})")
+    _mark_minimum(ax, fit, _decimals(x))
     ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL, xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     total = fit.data.sizes["point"]
     drawn = f"{picture.x.size} of {total}" if picture.x.size < total else total
     remarks = [note for note in fit.notes if "ok=False" in note]
-    ax.set_title("\n".join([f"Fitted contours, {drawn} points", *remarks]))
-    side = "left" if wf_angle > x.mean() else "right"
-    ax.legend(loc=f"lower {side}", fontsize="small", framealpha=0.9)
+    ax.set_title("\n".join([f"Fitted contours, {drawn} points", *remarks]), pad=_LEGEND_HEIGHT)
     ax.figure.colorbar(filled, ax=ax, label=picture.strength_label)
     mark_untrusted(ax, fit)
+
+
+def _mark_minimum(ax: Any, fit: "MapFit", decimals: int) -> None:
+    """A star, with its legend between the title and the axes, where it hides no point."""
+    wf_angle, chi1 = (angle * _MRAD for angle in fit.minimum)
+    place = ", ".join(f"{round(angle, decimals) + 0.0:g}" for angle in (wf_angle, chi1))
+    factor = formatted(-1 / fit.response.chi_per_chi1)
+    meaning = f"minimum at ({place}) mrad,\nwhere chi1 = {factor} χ0 cancels the tilt χ0"
+    star = ax.plot(wf_angle, chi1, "*", ms=13, color=VERMILION, mec="white", label=meaning)
+    look = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "borderpad": 0.2}
+    ax.legend(handles=star, loc="lower center", bbox_to_anchor=(0.5, 1), **look)
 
 
 def _decimals(values: Any) -> int:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -161,6 +162,22 @@ def test_a_map_fit_shows_surface_contours_minimum_and_residuals(scan):
     _, ax = plt.subplots()
     fit.plot(ax)
     assert_array_equal(labelled(ax, "minimum").get_xydata(), [np.multiply(fit.minimum, 1e3)])
+
+
+@pytest.mark.parametrize("place", [lambda: None, plt.subplot])
+def test_the_maps_legend_hides_no_point_and_leads_from_chi0_to_the_star(place):
+    scan = {"wf_angle": GRID, "chi1": GRID}
+    fit = sk.fit_map(sk.resonance_strength(SETUP.replace(chi2=1e-3), method="averaged", scan=scan))
+    figure = sk.plot(fit, place())
+    figure.canvas.draw()
+    (ax,) = (ax for ax in figure.axes if ax.get_legend())
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.y1 - 1e-6 <= legend.y0 < legend.y1 <= ax.title.get_window_extent().y0
+    assert ax.title.get_window_extent().y1 <= figure.bbox.y1
+    star = labelled(ax, "minimum")
+    factor = float(re.search(r"= (\S+) χ0", star.get_label())[1])
+    assert star.get_ydata()[0] == pytest.approx(factor * fit.chi0.n * 1e3, rel=1e-3)
+    assert abs(star.get_ydata()[0] - fit.chi0.n * 1e3) > 0.01
 
 
 def test_a_large_map_is_thinned_but_keeps_its_outlier():
