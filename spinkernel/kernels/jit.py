@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FrameType, FunctionType
@@ -19,6 +19,9 @@ import numba
 from numba import prange
 from numba.core import event
 from numba.extending import register_jitable
+
+from ..errors import InputError
+from .caching import CheckedCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -130,6 +133,11 @@ class Kernel:
         return self._loops[parallel]
 
     def _jit(self, parallel: bool) -> Any:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise InputError(
+                "spinkernel needs numba's compiler, which is switched off: unset NUMBA_DISABLE_JIT "
+                "(or disable_jit in .numba_config.yaml) and start Python again"
+            )
         # The block is a global of the copy, since numba cannot cache a closure over it.
         loop = FunctionType(_loop.__code__, {**globals(), "_block": self._block})
         # numba's cache sees neither jit flags nor edits to a callee: the name carries both.
@@ -137,8 +145,7 @@ class Kernel:
         loop.__name__ = loop.__qualname__ = (
             f"{self._name}_{kind}_{_source_digest(self._module)[:10]}"
         )
-        options: dict[str, Any] = {"parallel": parallel, "nogil": True, "error_model": "numpy"}
-        try:
-            return numba.njit(cache=True, **options)(loop)
-        except RuntimeError:  # no writable cache folder
-            return numba.njit(**options)(loop)
+        dispatcher: Any = numba.njit(parallel=parallel, nogil=True, error_model="numpy")(loop)
+        with suppress(RuntimeError):  # no writable cache folder
+            dispatcher._cache = CheckedCache(loop)  # where cache=True puts numba's own
+        return dispatcher

@@ -1,0 +1,77 @@
+"""A kernel runs whatever has happened to numba's cache, and says so if numba is switched off."""
+
+import errno
+
+import numba
+import numpy as np
+import pytest
+from numba.core import caching
+
+import spinkernel as sk
+from spinkernel.kernels import jit
+
+
+def double(index, values):
+    values[index] *= 2
+
+
+double.__module__ = jit.__name__
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+
+def ran_from_cache(dtype=float):
+    """Run a new kernel, as a new process would."""
+    kernel, values = jit.Kernel(double), np.arange(3, dtype=dtype)
+    kernel(3, values, threaded=False)
+    assert values.tolist() == [0, 2, 4]
+    return bool(kernel.compiled(parallel=False).stats.cache_hits)
+
+
+def with_zeros(content):
+    return content[:400] + bytes(512) + content[912:]
+
+
+@pytest.mark.parametrize(
+    ("files", "damage"),
+    [
+        ("*.nbi", lambda content: b""),
+        ("*.nbi", lambda content: content[:-20]),
+        ("*.nbc", lambda content: bytes(len(content))),
+        ("*.nbc", with_zeros),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, files, damage):
+    assert not ran_from_cache()
+    (file,) = tmp_path.rglob(files)
+    file.write_bytes(damage(file.read_bytes()))
+    assert [ran_from_cache(), ran_from_cache()] == [False, True]
+
+
+def test_code_for_other_types_is_not_taken_from_the_cache(tmp_path):
+    assert [ran_from_cache(float), ran_from_cache(int)] == [False, False]
+    for_floats, for_integers = sorted(tmp_path.rglob("*.nbc"))
+    for_floats.write_bytes(for_integers.read_bytes())
+    assert [ran_from_cache(float), ran_from_cache(int)] == [False, True]
+
+
+def test_a_full_disk_costs_only_the_cache(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", full)
+    assert [ran_from_cache(), ran_from_cache()] == [False, False]
+
+
+def test_with_no_folder_for_the_cache_a_kernel_still_runs(monkeypatch):
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    assert [ran_from_cache(), ran_from_cache()] == [False, False]
+
+
+def test_a_compiler_that_is_switched_off_is_named(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    with pytest.raises(sk.InputError, match="unset NUMBA_DISABLE_JIT"):
+        ran_from_cache()
