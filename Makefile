@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint docs bench
 
 run: $(VENV)/.runs
 	$(BIN)/spinkernel map
@@ -15,6 +15,11 @@ lint: $(VENV)/.develops
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.develops
+	rm -rf build/site
+	$(BIN)/sphinx-build -q --fail-on-warning --conf-dir docs . build/site
+	@echo "The site is at build/site/index.html"
 
 bench: $(VENV)/.develops
 	$(BIN)/pytest benchmarks -q --benchmark-columns=min,median,rounds $(ARGS)
