@@ -7,9 +7,8 @@ from typing import NamedTuple
 from ..errors import InputError
 from .headers import Column, Heading, bare_unit, headings_in, is_unit
 from .numerals import numeral
-from .sheets import DELIMITERS, Cell, Line, Sheet
+from .sheets import DELIMITERS, LINES_SEARCHED, Cell, Line, Sheet
 
-_LINES_SEARCHED = 1000  # that are not comments
 _TRAILING_COMMENT = re.compile(r"\s#.*")
 
 
@@ -32,9 +31,9 @@ class Header(NamedTuple):
 
     def split(self, line: Line) -> list[Cell]:
         """A row's cells, without a comment or empty cells behind them."""
-        if not isinstance(line.content, str):
-            return line.content
         width, readings = len(self.cells), [line]
+        if not isinstance(line.content, str):  # a workbook's cells keep their places
+            return [*line.content[:width], *[""] * (width - len(line.content))]
         if "#" in line.content:
             readings.insert(0, line._replace(content=_TRAILING_COMMENT.sub("", line.content)))
         delimiters = (" ", "  ") if self.delimiter in (" ", "  ") else (self.delimiter,)
@@ -79,7 +78,7 @@ def best_header(sheet: Sheet, columns: Sequence[Column]) -> Header | None:
             # A title or a comment may name the columns too, but the rows do not fit it.
             if fitting := [h for h in seen if not h.missing(columns) and h.fits(line)]:
                 return max(fitting, key=lambda h: (*rank(h), h.line.number))
-            if (searched := searched + 1) > _LINES_SEARCHED:
+            if (searched := searched + 1) > LINES_SEARCHED:
                 break
         seen += _readings(line, columns, DELIMITERS)
     return max(seen, key=rank, default=None)
@@ -162,7 +161,7 @@ def _is_header(sheet: Sheet, header: Header, line: Line, columns: Sequence[Colum
         if again.headings == header.headings:
             return True
         is_complete = len(again.headings) > 1 and not again.missing(columns)
-        if is_complete and len(again.cells) == len(header.cells):
+        if is_complete and (sheet.is_workbook or len(again.cells) == len(header.cells)):
             raise InputError(
                 f"{sheet.name}, line {line.number}: a second header, with other columns or units "
                 f"than on line {header.line.number}. A file holds one table"

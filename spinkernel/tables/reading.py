@@ -14,9 +14,13 @@ from .headers import Column as Column
 from .headers import Heading, is_unit, size_of
 from .layout import Header, best_header, rows_below
 from .numerals import Numeral, decimal_marks, numeral
-from .sheets import Cell, Sheet, sheets_of
+from .sheets import Cell, Sheet, beginning_of, sheets_of
 
 _PLAIN = re.compile(r"[-+.\deE ]*", re.ASCII)
+_NOT_CALCULATED = (
+    "is a formula whose result is not in the file: open the file in a spreadsheet, recalculate "
+    "it (in LibreOffice with Ctrl+Shift+F9) and save its values"
+)
 
 
 @dataclass
@@ -61,6 +65,8 @@ def read_table(
     fallbacks = {unit: text for unit, text in (fallback_units or {}).items() if text is not None}
     for unit, written in fallbacks.items():
         size_of(str(written), unit)
+    if beginning := beginning_of(path):  # so that a wrong file is refused at once
+        rows_below(*_only_table(beginning, columns), columns)
     sheet, header = _only_table(sheets_of(path), columns)
     header, rows, notes = rows_below(sheet, header, columns)
     headings = {heading.column.name: heading for heading in header.headings}
@@ -76,6 +82,9 @@ def read_table(
     for name, cells in table.cells.items():
         if "" in cells:
             raise table.error(cells.index(""), name, "the cell is empty")
+        for row, cell in enumerate(cells if sheet.is_workbook else ()):
+            if isinstance(cell, str) and cell.startswith("="):
+                raise table.error(row, name, f"{cell!r:.60} {_NOT_CALCULATED}")
         if headings[name].column.unit is None:
             texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
             table.values[name] = np.array(texts, str)

@@ -2,15 +2,14 @@
 
 import codecs
 import csv
-import io
 import os
 import re
-import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import InputError
 from ..scans.memory import require_memory
+from .workbooks import Rows, rows_by_sheet, unpacked_size
 
 Cell = str | float  # only a workbook holds numbers
 
@@ -24,6 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BYTES_PER_BYTE = 40  # of memory, while a file is held as cells
+_BYTES_PER_XML_BYTE = 4
+_BEGINNING = 2**19  # bytes
+LINES_SEARCHED = 1000  # for a header, comments aside
 # A spreadsheet's error values, such as #N/A and #DIV/0!, begin a row and not a comment.
 _COMMENT = re.compile(r'\s*("?)(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|!+|//+) ?')
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -92,20 +94,60 @@ def encoding_of(start: bytes) -> str:
 def sheets_of(path: str | os.PathLike[str]) -> list[Sheet]:
     """The sheets of a workbook, or a text file as one sheet. The content tells which it is."""
     source = checked_source(path)
-    require_memory(_BYTES_PER_BYTE * source.stat().st_size, f"reading {path}", "use fewer rows")
-    raw = source.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        return _workbook(raw, str(path))
-    text = _decoded(raw, str(path)).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").rstrip("\x1a")
-    physical = re.split(r"\r*\n|\r", text)
+    is_workbook, size = _kind_and_size(source, str(path))
+    per_byte = _BYTES_PER_XML_BYTE if is_workbook else _BYTES_PER_BYTE
+    require_memory(per_byte * size, f"reading {path}", "use fewer rows")
+    if is_workbook:
+        return _workbook(source, str(path))
+    physical = _physical_lines(source.read_bytes(), str(path))
     unfinished = len(physical) if physical[-1].strip() else None
     return [Sheet(str(path), _text_lines(physical), unfinished_line=unfinished)]
 
 
-def _decoded(raw: bytes, name: str) -> str:
+def beginning_of(path: str | os.PathLike[str]) -> list[Sheet] | None:
+    """Enough of a large file to tell whether it holds a table. None if it must be read whole."""
+    source = checked_source(path)
+    is_workbook, size = _kind_and_size(source, str(path))
+    if size <= 4 * _BEGINNING:
+        return None
+    if is_workbook:
+        most = 2 * LINES_SEARCHED
+        sheets = _workbook(source, str(path), most)
+        is_enough = (len(s.lines) < most or _is_searched_through(s.lines) for s in sheets)
+        return sheets if all(is_enough) else None
+    with source.open("rb") as file:
+        physical = _physical_lines(file.read(_BEGINNING), str(path), is_whole=False)
+    lines = _text_lines(physical)
+    written = sum(len(line.content) for line in lines if not line.is_comment)
+    if not _is_searched_through(lines) and 2 * written < sum(map(len, physical)):
+        return None
+    # The last line is cut off, and so may be a quoted cell that began some lines earlier.
+    whole = [line for line in lines if line.number < len(physical) - _MOST_LINES_IN_A_CELL]
+    if not whole and len(physical) == 1:
+        raise InputError(f"{path} is not a table: its first line is over {_BEGINNING} bytes long")
+    return [Sheet(str(path), whole)] if sum(not x.is_comment for x in whole) > 2 else None
+
+
+def _is_searched_through(lines: list[Line]) -> bool:
+    return sum(not line.is_comment for line in lines) > LINES_SEARCHED + _MOST_LINES_IN_A_CELL
+
+
+def _kind_and_size(source: Path, name: str) -> tuple[bool, int]:
+    """Whether a file is a workbook, and its bytes once it is unpacked."""
+    with source.open("rb") as file:
+        is_workbook = file.read(4) == b"PK\x03\x04"
+    return is_workbook, unpacked_size(source, name) if is_workbook else source.stat().st_size
+
+
+def _physical_lines(raw: bytes, name: str, *, is_whole: bool = True) -> list[str]:
+    text = _decoded(raw, name, is_whole).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+    return re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+
+
+def _decoded(raw: bytes, name: str, is_whole: bool) -> str:
     encoding = encoding_of(raw)
     try:
-        text = raw.decode(encoding)
+        text = codecs.getincrementaldecoder(encoding)().decode(raw, final=is_whole)
     except UnicodeDecodeError:
         if encoding != "utf-8-sig":
             raise InputError(f"{name} is cut off or damaged: it is not valid {encoding}") from None
@@ -149,39 +191,18 @@ def _lines_of_record(ahead: list[str]) -> int:
     return 1
 
 
-def _workbook(raw: bytes, name: str) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(raw), data_only=only) for only in (True, False)
-            )
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"{name} is cut off, or is not an .xlsx workbook: {error}") from None
-    sheets = []
-    for sheet in values.worksheets:
-        lines = []
-        for number, row in enumerate(sheet.iter_rows(), 1):
-            cells = [_workbook_cell(cell, formulas[sheet.title]) for cell in row]
-            first = next((i for i, cell in enumerate(cells) if cell != ""), None)
-            if first is not None:
-                if comment := _COMMENT.match(str(cells[first])):
-                    cells[first] = str(cells[first])[comment.end() :]
-                lines.append(Line(number, cells, bool(comment)))
-        sheets.append(Sheet(f"{name}, sheet {sheet.title!r}", lines, is_workbook=True))
-    return sheets
+def _workbook(source: Path, name: str, most: int | None = None) -> list[Sheet]:
+    return [
+        Sheet(f"{name}, sheet {title!r}", _workbook_lines(rows), is_workbook=True)
+        for title, rows in rows_by_sheet(source, name, most).items()
+    ]
 
 
-def _workbook_cell(cell: Any, formulas: Any) -> Cell:
-    value = cell.value
-    if value is None:
-        # A formula that was never calculated has no value, and is not an empty cell.
-        formula = formulas.cell(cell.row, cell.column).value
-        return "" if formula is None or cell.data_type == "str" else str(formula)
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value).strip()
-    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        return f"{100 * value:.15e}%"
-    return float(value)
+def _workbook_lines(rows: Rows) -> list[Line]:
+    lines = []
+    for number, cells in rows:
+        first = next(place for place, cell in enumerate(cells) if cell != "")
+        if comment := _COMMENT.match(str(cells[first])):
+            cells[first] = str(cells[first])[comment.end() :]
+        lines.append(Line(number, cells, bool(comment)))
+    return lines
