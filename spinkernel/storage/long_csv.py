@@ -125,7 +125,7 @@ def read(path: Path) -> xarray.Dataset:
             return _read(path, _whole_lines(file))
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, csv.Error) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, csv.Error) as error:
         cause = error if isinstance(error, _Changed | UnicodeError) else "its # lines are damaged"
         raise InputError(
             f"{path} was cut off or edited after it was saved: {cause}. If you edited it, delete "

@@ -22,7 +22,14 @@ _SLAB_ENTRIES = 2**21
 _OVERHEAD = 2**14  # bytes: more than HDF5 needs to describe a file, or a variable
 _BYTES_PER_TEXT = 128  # of memory, while an entry is decoded
 _AS_JSON = "json:"  # before the name of an attribute that netCDF cannot hold as it is
-_RESERVED = {"coordinates", "dtype", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
+_PACKING = {"scale_factor", "add_offset", "missing_value"}
+# Attributes that HDF5, xarray or netCDF4 would act on, or hide, instead of handing them back.
+_RESERVED = {
+    *_PACKING,
+    *("valid_min", "valid_max", "valid_range", "least_significant_digit", "dtype", "endian"),
+    *("coordinates", "bounds", "compress", "calendar"),
+    *("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"),
+}
 
 
 def recognises(path: Path) -> bool:
@@ -37,12 +44,13 @@ def write(data: xarray.Dataset, path: Path) -> None:
 
     auxiliary = {str(n): set(c.dims) for n, c in data.coords.items() if c.dims != (n,)}
     widths = {name: _width(variable) for name, variable in data.variables.items()}
+    taken = {_escaped(str(name)) for name in (*data.variables, *data.dims)}
     _require_room(path, data, widths)
     with h5netcdf.File(path, "w") as file:
         file.dimensions = {_escaped(str(dim)): size for dim, size in data.sizes.items()}
         file.attrs.update(_stored_attributes(data.attrs))
         for name, variable in data.variables.items():
-            stored = _write_variable(file, _escaped(str(name)), variable, widths[name])
+            stored = _write_variable(file, _escaped(str(name)), variable, widths[name], taken)
             along = [n for n, dims in auxiliary.items() if dims <= set(variable.dims)]
             if name in data.data_vars and along:
                 stored.attrs["coordinates"] = " ".join(map(_escaped, along))
@@ -74,12 +82,16 @@ def _require_room(path: Path, data: xarray.Dataset, widths: dict[Any, int]) -> N
                     raise
 
 
-def _write_variable(file: Any, name: str, variable: xarray.Variable, width: int) -> Any:
+def _write_variable(
+    file: Any, name: str, variable: xarray.Variable, width: int, taken: set[str]
+) -> Any:
     dims = [_escaped(str(dim)) for dim in variable.dims]
     boxes = list(slabs(variable.shape, _SLAB_ENTRIES))
     attributes = _stored_attributes(variable.attrs)
     if variable.dtype.kind in "OU":
         letters = f"{name}_letters"
+        while letters in taken:
+            letters += "_"
         file.dimensions[letters] = width
         stored = file.create_variable(name, (*dims, letters), "S1")
         attributes["_Encoding"] = "utf-8"
@@ -133,16 +145,15 @@ def _restored_attributes(stored: dict[Any, Any]) -> dict[str, Any]:
 def read(path: Path) -> xarray.Dataset:
     """The whole result in memory if it fits there, and otherwise a view of the open file."""
     try:
-        opened = xarray.open_dataset(
-            path, engine="h5netcdf", cache=False, decode_times=False, decode_timedelta=False
-        )
+        file = xarray.open_dataset(path, engine="h5netcdf", cache=False, decode_cf=False)
         try:
-            require_known_format(path, opened.attrs.get("format"))
+            require_known_format(path, file.attrs.get("format"))
+            opened = _decoded(file)
             texts = sum(v.size for v in opened.variables.values() if v.dtype.kind == "O")
             is_small = fits(opened.nbytes + _BYTES_PER_TEXT * texts)
             data = _restored(opened.load() if is_small else opened, is_small)
         except BaseException:
-            opened.close()
+            file.close()
             raise
     except InputError:
         raise
@@ -151,10 +162,21 @@ def read(path: Path) -> xarray.Dataset:
             f"{path} is cut off or damaged, or is not a netCDF-4 file of spinkernel: {error}"
         ) from None
     if is_small:
-        opened.close()
+        file.close()
     else:
-        data.set_close(opened.close)
+        data.set_close(file.close)
     return data
+
+
+def _decoded(file: xarray.Dataset) -> xarray.Dataset:
+    """Unpack what another program has packed: it stores integers, or adds a ``_FillValue``."""
+    for variable in file.variables.values():
+        if variable.dtype.kind == "f" and "_FillValue" not in variable.attrs:
+            # Format 1 wrote a user's attributes of these names as they were.
+            for name in _PACKING & variable.attrs.keys():
+                value = np.asarray(variable.attrs.pop(name)).tolist()
+                variable.attrs[_AS_JSON + name] = json.dumps(value)
+    return xarray.decode_cf(file, decode_times=False, decode_timedelta=False)
 
 
 def _restored(opened: xarray.Dataset, in_memory: bool) -> xarray.Dataset:

@@ -121,6 +121,6 @@ def _as_json_data(attributes: dict[Any, Any]) -> dict[str, Any]:
     for name, value in attributes.items():
         try:
             converted[str(name)] = json.loads(json.dumps(value, default=plain))
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RecursionError) as error:
             raise InputError(f"cannot save the attribute {name!r}: {error}") from None
     return converted

@@ -18,10 +18,11 @@ from xarray.core import indexing
 
 import spinkernel as sk
 from spinkernel.storage import long_csv, netcdf
+from spinkernel.version import FORMAT
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1"
 SETUP = sk.cosy(edm=1e-18, chi1=0.1, amplification=1e4)
-STAMP = {"version": sk.__version__, "format": 1}
+STAMP = {"version": sk.__version__, "format": FORMAT}
 FORMULAS = ["=1+1", "+x", "-x", "@SUM(A1)", " =x", "\t=x", "'=x", "a;=x", 'a,"=x', "a\n=x", "#a"]
 GRID = [-1e-3, 0, 1e-3]
 
@@ -82,6 +83,36 @@ def test_any_text_and_number_come_back_from_a_table(tmp_path_factory, text, numb
     data = xr.Dataset({"x": ("element", [number])}, {"element": [text]}, STAMP | {"notes": text})
     sk.save(data, path)
     assert_same(sk.load(path), data)
+
+
+RESERVED = {
+    **{"scale_factor": 1e3, "add_offset": 5.0, "missing_value": 0, "_FillValue": 2},
+    **{"valid_max": 1, "valid_range": [0, 1], "least_significant_digit": 0, "_Unsigned": "true"},
+    **{"bounds": "x", "calendar": "noleap", "dtype": "bool", "endian": "big", "_Encoding": "ascii"},
+    **{"coordinates": "flag", "DIMENSION_LABELS": "a", "CLASS": "b", "grid_mapping": "count"},
+}
+
+
+def test_attributes_that_netcdf_reserves_change_no_number(path):
+    columns = {"y": [0.0, 2.0], "count": [0, 2], "flag": [True, False], "text": ["a", "bc"]}
+    variables = {name: ("x", values, RESERVED) for name, values in columns.items()}
+    variables["text_letters"] = ("x", [1.0, 2.0], {"units": "days since 2020-01-01"})
+    data = xr.Dataset(variables, {"x": ("x", [0.0, 2.0], RESERVED)}, STAMP | RESERVED)
+    sk.save(data, path)
+    assert_same(sk.load(path), data)
+    if path.suffix == ".nc":
+        with xr.open_dataset(path) as opened:
+            assert opened["y"].values.tolist() == opened["count"].values.tolist() == [0, 2]
+
+
+def test_such_an_attribute_in_an_older_file_changes_none_but_packed_data_are_unpacked(tmp_path):
+    data = xr.Dataset({"y": ("x", [0.0, 2.0], {"scale_factor": 1e3})}, attrs={"format": 1})
+    data.to_netcdf(tmp_path / "old.nc", encoding={"y": {"_FillValue": None}})
+    assert_same(sk.load(tmp_path / "old.nc"), data)
+    packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}
+    data["y"].attrs = {}
+    data.to_netcdf(tmp_path / "packed.nc", encoding={"y": packing})
+    assert sk.load(tmp_path / "packed.nc")["y"].values.tolist() == [0, 2]
 
 
 def test_other_programs_read_both_forms(tmp_path):
