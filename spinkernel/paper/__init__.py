@@ -36,5 +36,5 @@ def reproduce(base: sk.Setup) -> list[Section]:
         try:
             _TOPICS[section.title](base.replace(edm=1e-20), section)
         except sk.InputError as refusal:  # a failure of the reproduction, not of the user's input
-            section.check(f"the rest of this section ({refusal})", "0", math.nan)
+            section.check("", f"the rest of this section ({refusal})", "0", math.nan)
     return sections

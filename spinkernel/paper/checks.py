@@ -13,7 +13,8 @@ RULE = (
     "A number agrees if it is within half a unit of the last printed digit or within three "
     "printed errors, whichever is more, plus four roundings of a 64-bit float. A relation that "
     "is stated without digits is taken to three decimals. A known discrepancy is held to the "
-    "corrected value in the same way, and fails if it misses that."
+    "corrected value in the same way, and fails if it misses that. A number that is compared in "
+    "several ways is counted once, with the worst of its verdicts."
 )
 
 # docs/paper.md explains each under the same name.
@@ -62,6 +63,9 @@ class Check:
     A known ``discrepancy`` comes with the ``expected`` value, which is worked out from printed
     numbers and never from the package. As a float it keeps the printed tolerance; as text it
     brings its own digits.
+
+    ``source`` is where the paper prints the number. If an earlier check has the same number, this
+    one ``repeats`` it, and names it by its ``quantity``.
     """
 
     quantity: str
@@ -69,6 +73,8 @@ class Check:
     value: float
     discrepancy: str | None = None
     expected: float | str | None = None
+    source: str = ""
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
         assert (self.discrepancy is None) == (self.expected is None), self.quantity
@@ -90,6 +96,22 @@ class Check:
     @property
     def reason(self) -> str | None:
         return self.discrepancy and f"{self.discrepancy}: {DISCREPANCIES[self.discrepancy]}"
+
+    @property
+    def shown(self) -> str:
+        """The paper's digits, with any error in the style of our fitted numbers.
+
+        >>> [Check("", text, 0).shown for text in ("0.4488(1)", "4305.059(5.268)e-6", "2.7e5")]
+        ['0.4488 ± 0.0001', '(4305.059 ± 5.268)e-6', '2.7e5']
+        """
+        match = _NUMBER.fullmatch(self.paper)
+        assert match
+        digits, error, exponent = match.groups()
+        if error is None:
+            return self.paper
+        if "." not in error:
+            error = f"{Decimal(error).scaleb(-len(digits.partition('.')[2])):f}"
+        return f"({digits} ± {error}){exponent}" if exponent else f"{digits} ± {error}"
 
     def written(self, number: float) -> str:
         """A number with the paper's power of ten, and two more digits than it prints."""
@@ -113,4 +135,6 @@ class Check:
             "expected": self.target.value,
             "tolerance": self.target.tolerance,
             "reason": self.reason,
+            "source": self.source,
+            "repeats": self.repeats,
         }

@@ -35,9 +35,11 @@ def _along(setup: sk.Setup, line: str) -> Any:
 
 
 def tune_shift(base: sk.Setup, section: Section) -> None:
-    section.check("solenoid rotation [rad/(T·m)]", "-0.264872", base.solenoid_angle(1.0))
+    section.check(
+        "Eq. (85)", "solenoid rotation [rad/(T·m)]", "-0.264872", base.solenoid_angle(1.0)
+    )
     caption = "The shift of the spin tune, and its residuals against the small-angle formula."
-    columns = section.figure("tune-shift", caption, 2, 4, sharex=True).T
+    columns = section.figure("Fig. 15", "tune-shift", caption, 2, 4, sharex=True).T
     cases = [("χ2 = 0", 0), ("χ2 = 0", base.edm), ("χ2 = χ1", 0), ("χ2 = −χ1", base.edm)]
     for (line, edm), (top, bottom) in zip(cases, columns, strict=True):
         setup = base.replace(edm=edm)
@@ -62,16 +64,24 @@ def stable_axis(base: sk.Setup, section: Section) -> None:
         for component, text in zip("xyz", texts, strict=True):
             name = f"c_{component} at ({chi1}°, {chi2}°, {edm:g}), clockwise"
             noise = ("D9", "0e-16") if text == "4.255557e-17" else ()
-            check(name, text, orbit[f"axis_{component}"], *noise)
+            check("Table V", name, text, orbit[f"axis_{component}"], *noise)
     text = STABLE_AXES[1, 0, 1e-20][2]
     mirrored = sk.spin_orbit(base.replace(chi1=_DEGREE)).axis_z
-    check("c_z at (1°, 0°, 1e-20), anticlockwise", text, mirrored, "D1", -printed(text).value)
+    check(
+        "Table V",
+        "c_z at (1°, 0°, 1e-20), anticlockwise",
+        text,
+        mirrored,
+        "D1",
+        -printed(text).value,
+        repeats="c_z at (1°, 0°, 1e-20), clockwise",
+    )
     radial = sk.spin_orbit(base.replace(chi2=_DEGREE)).axis_x
     appendix, table = f"{printed(XI).value + _DEGREE / 2:.3e}", STABLE_AXES[0, 1, 1e-20][0]
-    check("c_x at (0°, 1°) by the appendix", appendix, radial, "D3", table)
+    check("Eq. (A3)", "c_x at (0°, 1°) by the appendix", appendix, radial, "D3", table)
 
     caption = "The stable axis at the filter, in the clockwise ring of the paper's table."
-    rows = section.figure("stable-axis", caption, 2, 3, sharex=True)
+    rows = section.figure("Fig. 16", "stable-axis", caption, 2, 3, sharex=True)
     for row, lines in zip(rows, (list(_LINES)[:2], list(_LINES)[2:]), strict=True):
         for line in lines:
             orbit = _along(clockwise, line)

@@ -52,15 +52,17 @@ def nine_strengths(base: sk.Setup, section: Section) -> None:
             strength = sk.resonance_strength(setup, method=method).strength * base.edm / setup.edm
             formula = psi * abs(math.sin(wf_angle * _DEGREE + xi)) / (4 * math.pi)
             low = ("D7", formula) if method == "frequency" and not chi1 else ()
-            check(f"ε at ({wf_angle}°, {chi1}°) from the {method}", text, strength, *low)
+            check(
+                "Table VI", f"ε at ({wf_angle}°, {chi1}°) from the {method}", text, strength, *low
+            )
         found[wf_angle, chi1] = strength
 
     two_sine = 2 * math.sin(math.pi * base.spin_tune)
-    check("2 sin πν_s", "1.0041", two_sine, "D4", printed(_TWO_SINE).value)
-    check("ε(−1°, −1°) / ε(1°, 1°)", "1.000", found[-1, -1] / found[1, 1])
+    check("text at Eq. (92)", "2 sin πν_s", "1.0041", two_sine, "D4", printed(_TWO_SINE).value)
+    check("Eq. (93)", "ε(−1°, −1°) / ε(1°, 1°)", "1.000", found[-1, -1] / found[1, 1])
     expected = np.linalg.norm(np.cross(*_printed_axes())) / math.sin(_DEGREE - xi)
     ratio = found[-1, -1] / found[-1, 0]
-    check("ε(−1°, −1°) / ε(−1°, 0°) = √2", "1.414", ratio, "D4", float(expected))
+    check("Eq. (93)", "ε(−1°, −1°) / ε(−1°, 0°) = √2", "1.414", ratio, "D4", float(expected))
 
 
 def against_rf_phase(base: sk.Setup, section: Section) -> None:
@@ -68,7 +70,7 @@ def against_rf_phase(base: sk.Setup, section: Section) -> None:
         "Two of the nine points at amplification 1000. The amplitude and the slope follow the RF "
         "phase; the frequency does not."
     )
-    columns = section.figure("strength-and-phase", caption, 4, 2).T
+    columns = section.figure("Figs. 17 and 18", "strength-and-phase", caption, 4, 2).T
     scan = {"rf_phase": np.linspace(0, math.tau, 36, endpoint=False)}
     amplitudes = []
     for point, (oscillation, *panels) in zip([(-1, -1), (0, 0)], columns, strict=True):
@@ -99,7 +101,7 @@ def against_rf_phase(base: sk.Setup, section: Section) -> None:
     across = kick - (kick @ stable) * stable
     expected = stable[1] * math.sqrt(1 - across[2] ** 2 / (across @ across))
     ratio = amplitudes[0] / amplitudes[1]
-    section.check("a(−1°, −1°) / a(0°, 0°) = 1/√2", "0.707", ratio, "D4", expected)
+    section.check("Eq. (92)", "a(−1°, −1°) / a(0°, 0°) = 1/√2", "0.707", ratio, "D4", expected)
 
 
 def _two_periods(setup: sk.Setup, scan: Any = None) -> Any:
@@ -115,23 +117,32 @@ def edm_map(base: sk.Setup, section: Section) -> None:
     strengths = sk.resonance_strength(setup, scan=points)
     first = sk.fit_map(strengths, form="elliptic", weighted=False)
     second = sk.fit_map(strengths, form="circular", weighted=True)
-    check("|ξ| at 1e-18 e·cm [mrad]", "0.3054", abs(setup.xi) * 1e3)
-    check("ν_s at 1e-18 e·cm", "-0.160977192137641", setup.spin_tune)
-    check("2 sin πν_s at 1e-18 e·cm", _TWO_SINE, 2 * math.sin(math.pi * setup.spin_tune))
+    check("text at Eq. (97)", "|ξ| at 1e-18 e·cm [mrad]", "0.3054", abs(setup.xi) * 1e3)
+    check("Eq. (95)", "ν_s at 1e-18 e·cm", "-0.160977192137641", setup.spin_tune)
+    check(
+        "Eq. (95)", "2 sin πν_s at 1e-18 e·cm", _TWO_SINE, 2 * math.sin(math.pi * setup.spin_tune)
+    )
     curvature = (setup.psi_wf / (4 * math.pi)) ** 2
-    for name, fit, phi0 in (("first", first, "0.3054(2)"), ("second", second, "0.30534(5)")):
-        check(f"{name} fit: φ0 [mrad]", phi0, fit.phi0.n * 1e3)
-        check(f"{name} fit: χ0 [mrad]", "0.000", fit.chi0.n * 1e3)
-        check(f"{name} fit: C / A [mrad²]", "0.000", fit.floor.n / curvature * 1e6)
-    check("first fit: B / A", "1.000", first.scale_chi.n / first.scale.n)
-    check("second fit: A over ψ²/16π²", "9.9954e-01", second.scale.n, "D7", 1.0)
-    check("φ0 = ξ by the appendix [mrad]", "-0.3054", second.phi0.n * 1e3, "D3", 0.3054)
+    for name, fit, phi0, of_phi0, of_zeros in (
+        ("first", first, "0.3054(2)", "Eq. (97)", "text at Eq. (96)"),
+        ("second", second, "0.30534(5)", "Eq. (101)", "text at Eq. (101)"),
+    ):
+        check(of_phi0, f"{name} fit: φ0 [mrad]", phi0, fit.phi0.n * 1e3)
+        check(of_zeros, f"{name} fit: χ0 [mrad]", "0.000", fit.chi0.n * 1e3)
+        check(of_zeros, f"{name} fit: C / A [mrad²]", "0.000", fit.floor.n / curvature * 1e6)
+    check("text at Eq. (96)", "first fit: B / A", "1.000", first.scale_chi.n / first.scale.n)
+    check("Eq. (100)", "second fit: A over ψ²/16π²", "9.9954e-01", second.scale.n, "D7", 1.0)
+    check("Eq. (A5)", "φ0 = ξ by the appendix [mrad]", "-0.3054", second.phi0.n * 1e3, "D3", 0.3054)
 
     caption = "The map at 1e-18 e·cm, at 198 random points, and their spin tunes."
-    values, tunes = section.figure("map", caption, 1, 2)
+    values, tunes = section.figure("Figs. 19 and 20", "map", caption, 1, 2)
     sk.plot(strengths, values)
     shift = sk.spin_orbit(setup, scan=points).spin_tune - setup.spin_tune
     tunes.plot(points.chi1, shift, ".")
     tunes.set(xlabel="chi1 [rad]", ylabel="ν − ν(chi1 = 0)")
-    section.fit_figure("map-first-fit", "The first fit: two curvatures, and no weights.", first)
-    section.fit_figure("map-second-fit", "The second fit: one curvature, weighted.", second)
+    section.fit_figure(
+        "Fig. 21(a)", "map-first-fit", "The first fit: two curvatures, and no weights.", first
+    )
+    section.fit_figure(
+        "Fig. 21(b)", "map-second-fit", "The second fit: one curvature, weighted.", second
+    )

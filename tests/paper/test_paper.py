@@ -4,6 +4,7 @@ import ast
 import functools
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ def test_the_command_reproduces_the_paper_and_writes_one_whole_report(tmp_path, 
     folder = tmp_path / "new" / "folder"
     assert run("--out", folder, "--json") == 0
     rows = json.loads(capsys.readouterr().out)
-    assert len({row["quantity"] for row in rows}) == len(rows) >= 140
+    assert len({row["quantity"] for row in rows}) == len(rows) >= 130
     assert {row["verdict"] for row in rows} == {AGREES, KNOWN}
     for row in rows:
         assert abs(row["value"] - row["expected"]) <= row["tolerance"]
@@ -55,8 +56,8 @@ def test_with_a_wrong_g_the_command_fails(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     assert run("--out", tmp_path) == 1
     table = capsys.readouterr().out
-    assert re.search(r"\|f_s\| \[Hz\] +120764.75147311 +\S+ +fails", table)
-    assert re.search(r"f_rev \[Hz\] +750197.93487176 +\S+ +agrees", table)
+    assert re.search(r"\|f_s\| \[Hz\] +Table I +120764.75147311 +\S+ +fails", table)
+    assert re.search(r"f_rev \[Hz\] +Table I +750197.93487176 +\S+ +agrees", table)
     # A known discrepancy is no excuse.
     for quantity in ("2 sin πν_s  ", "ε at (-1°, 0°) from the frequency", "Ω_driven / ∫B"):
         assert FAILS in next(line for line in table.splitlines() if quantity in line)
@@ -86,6 +87,42 @@ def test_no_known_discrepancy_would_pass_as_printed(checks):
     for check in checks:
         if check.discrepancy:
             assert Check(check.quantity, check.paper, check.value).verdict == FAILS
+
+
+def test_each_number_names_its_place_in_the_paper_and_is_counted_once(checks):
+    place = r"(text at )?Eq\. \(A?\d+\)|Table [IV]+|Fig\. \d+"
+    assert [check.quantity for check in checks if not re.fullmatch(place, check.source)] == []
+    counted = {check.quantity: check for check in checks if not check.repeats}
+    assert report.summary([paper.Section("all", checks)]).startswith(f"{len(counted)} numbers")
+    for check in checks:
+        if check.repeats:
+            ours, first = printed(check.paper), printed(counted[check.repeats].paper)
+            assert abs(ours.value) == approx(abs(first.value), abs=ours.tolerance)
+    # Only the cells of a matrix or a table, and exact zeros, are alike without being one number.
+    alike = Counter((check.source, check.paper) for check in counted.values())
+    twice = {source for (source, text), n in alike.items() if n > 1 and printed(text).value}
+    assert twice == {"Eq. (18)", "Table V"}
+
+
+def test_a_repeated_number_has_the_worst_of_its_verdicts():
+    rows = [Check("a", "1.0", 1), Check("b", "1.0", 1), Check("a again", "1.0", 2, repeats="a")]
+    summary = report.summary([paper.Section("all", rows)])
+    assert summary == "2 numbers compared: 1 agree, 0 are known discrepancies, 1 fail."
+
+
+@pytest.mark.parametrize("harmonic", [-2, 0, 1, 2])
+def test_the_other_harmonics_give_the_same_numbers_as_the_paper_says(harmonic):
+    setup = sk.cosy(edm=1e-20, amplification=1e3, harmonic=harmonic, clockwise=True)
+    radial = setup.replace(wf_angle=np.pi / 2, clockwise=False)
+    tracked = sk.track(radial, 10_000, points=101, spin=(0, 1, 0))
+    phases = np.linspace(0, 2 * np.pi, 25, endpoint=False)
+    slopes = sk.fit_slopes(sk.initial_slope(setup, scan={"rf_phase": phases}))
+    for text, value in (
+        ("1409.7817(470)", paper.waves.slow_wave(radial, tracked).frequency),
+        ("0.4488(1)", sk.resonance_width(radial).width.n),
+        ("4309.884(2.945)e-6", slopes.amplitude.n),
+    ):
+        assert Check("", text, value).verdict == AGREES
 
 
 def test_the_docs_explain_every_discrepancy_and_count_right(checks):
@@ -126,7 +163,7 @@ def test_the_reproduction_takes_its_physics_from_the_public_interface():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.level == 2
     }
-    assert imported == {"atomic", "plots.style", "version"}
+    assert imported == {"atomic", "fits.record", "plots.style", "version"}
 
 
 @pytest.mark.parametrize("inside", ["", "folder"])
