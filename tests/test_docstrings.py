@@ -40,12 +40,6 @@ NOT_YET = {
     "fit_tune_map",
     "read_map",
     "strength_from_counts",
-    # files and fills
-    "compare",
-    "load",
-    "run_study",
-    "save",
-    "simulate_fill",
 }
 
 

@@ -1,5 +1,7 @@
 """A simulated fill: a chain of stretches with constant settings, watched by a polarimeter."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -208,19 +210,49 @@ def simulate_fill(
     scan: Scan = None,
     checkpoint: Checkpoint = None,
     client: Client = None,
-) -> "xarray.Dataset":
-    """Polarimeter data of a fill of ``duration`` seconds, one entry an interval along ``turn``.
+) -> xarray.Dataset:
+    """Simulate what a polarimeter counts during a fill, with a drifting tune and feedback.
 
-    Measured: the counts ``left``, ``right``, ``up_0`` … ``down_3`` (by quarter of the RF phase),
-    and the in-plane ``phase`` with ``phase_err``. Applied: ``frequency_correction`` and
-    ``phase_correction``. True: ``spin_y``, ``in_plane``, ``true_phase`` and ``tune_offset``.
+    Parameters
+    ----------
+    setup : Setup
+        The ring with its RF driver. Its ``rf_phase`` is the phase that the feedback holds.
+    duration : float
+        The length of the fill, in s.
+    polarimeter : Polarimeter
+        The rate of events, the analysing power, and the interval between two readings.
+    drift : TuneDrift
+        How the spin tune wanders during the fill. By default it does not.
+    feedback : PhaseLock, callable or None
+        What keeps the RF in step with the spin. A function of your own is called with a reading
+        (``time``, ``phase``, ``phase_err``, ``interval`` and ``memory``), and returns what to add
+        to the RF frequency in Hz and to its phase in rad. None switches the feedback off.
+    bunch : Bunch, optional
+        The particles of the beam. By default there is one, which does not decohere.
+    spin : array_like of shape (3,)
+        The polarisation vector at the start, at most 1 long.
+    seed : int
+        Of the counts and the drift. Each fill of a scan has its own noise and its own drift.
+    scan : mapping or pandas.DataFrame, optional
+        The settings to vary, as a grid of values by name or as a table of points.
+    checkpoint : str or path, optional
+        A folder that keeps the finished parts of the scan, so that it can be resumed.
+    client : dask.distributed.Client, optional
+        A cluster to run the scan on.
 
-    ``feedback`` is called with a reading (``time``, ``phase``, ``phase_err``, ``interval`` and
-    ``memory``), and returns what to add to the RF frequency (Hz) and phase (rad). The length of
-    ``spin`` is the polarisation. Each fill of a scan has its own noise and drift.
+    Returns
+    -------
+    xarray.Dataset
+        One entry for each interval, along ``turn``. What is measured are the counts ``left`` and
+        ``right``, the counts ``up_0`` to ``down_3`` by quarter of the RF phase, and the in-plane
+        ``phase`` with ``phase_err`` in rad. The feedback has applied ``frequency_correction`` in
+        Hz and ``phase_correction`` in rad. The truth behind them is ``spin_y``, ``in_plane``,
+        ``true_phase`` and ``tune_offset``.
 
-    >>> from spinkernel import cosy
-    >>> fill = simulate_fill(cosy(edm=1e-18), drift=TuneDrift(rate=1e-11))
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> fill = sk.simulate_fill(sk.cosy(edm=1e-18), drift=sk.TuneDrift(rate=1e-11))
     >>> round(fill.spin_y.values[-1].item(), 2)
     0.42
     """

@@ -1,5 +1,7 @@
 """Saving a result with everything that made it, and loading it again."""
 
+from __future__ import annotations
+
 import json
 import os
 from pathlib import Path
@@ -21,17 +23,32 @@ _FORMS = {".nc": netcdf, ".csv": long_csv}
 
 
 def save(data: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result, or the data behind a fit, as netCDF (``.nc``) or as a long table (``.csv``).
+    """Write a result or a fit to a file, with everything that made it.
 
-    Both keep every digit, the units, the setup and the call. A failed write leaves an existing
-    file as it was.
+    Both forms keep every digit, the units, the setup and the call. A write that fails leaves an
+    existing file as it was.
 
+    Parameters
+    ----------
+    data : xarray.Dataset, xarray.DataArray or fit
+        What to save. Of a fit, a budget or a comparison, the file holds its ``data``.
+    path : str or path
+        The file. A name that ends in ``.nc`` gives netCDF, and one in ``.csv`` gives a table with
+        one row for each sample and turn.
+
+    See Also
+    --------
+    load : Read the file back.
+    run_study : Compute the result or the fit again from the file.
+
+    Examples
+    --------
     >>> import tempfile
-    >>> from spinkernel import cosy, spin_orbit
-    >>> orbit = spin_orbit(cosy(), scan={"chi1": [0, 0.01]})
+    >>> import spinkernel as sk
+    >>> orbit = sk.spin_orbit(sk.cosy(), scan={"chi1": [0, 0.01]})
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save(orbit, f"{folder}/orbit.csv")
-    ...     load(f"{folder}/orbit.csv").identical(orbit)
+    ...     sk.save(orbit, f"{folder}/orbit.csv")
+    ...     sk.load(f"{folder}/orbit.csv").identical(orbit)
     True
     """
     if not isinstance(path, str | os.PathLike):
@@ -49,9 +66,28 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> xarray.Dataset:
-    """The result that ``save`` wrote.
+    """Read a file that `save` wrote.
 
-    A netCDF file too large for memory stays open, and only what is selected from it is read.
+    Parameters
+    ----------
+    path : str or path
+        The netCDF or CSV file. Its content tells which it is.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result as it was saved. A netCDF file that is too large for memory stays open, and
+        only what you select from it is read.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import spinkernel as sk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sk.save(sk.spin_orbit(sk.cosy(edm=1e-18)), f"{folder}/orbit.nc")
+    ...     orbit = sk.load(f"{folder}/orbit.nc")
+    >>> sk.Setup.from_json(orbit.attrs["setup"]).edm
+    1e-18
     """
     source = checked_source(path)
     for form in _FORMS.values():

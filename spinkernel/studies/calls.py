@@ -10,6 +10,7 @@ from ..errors import InputError, one_of
 from ..model.setup import Setup
 from ..scans.grid import Scan
 
+BUDGET = "uncertainty_budget"
 # Public functions, and their modules. A file can call nothing else.
 MEASUREMENTS = {
     "spin_orbit": "measure.orbit",
@@ -19,6 +20,7 @@ MEASUREMENTS = {
     "resonance_width": "measure.width",
     "track_bunch": "beam.bunches",
     "simulate_fill": "beam.fills",
+    BUDGET: "budget.ranking",
 }
 
 
@@ -26,13 +28,16 @@ class FitEntry(NamedTuple):
     module: str
     measurement: str  # whose result it fits
     scans: list[tuple[str, ...]]  # the settings of one of these must be scanned
+    column: str  # that only this fit's points have
 
 
 FITS = {
-    "fit_map": FitEntry("fits.edm_map", "resonance_strength", [("wf_angle", "chi1")]),
-    "fit_slopes": FitEntry("fits.sinusoid", "initial_slope", [("rf_phase",), ("spin_azimuth",)]),
-    "fit_coherence_time": FitEntry("fits.coherence", "track_bunch", [()]),
-    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit", [("chi1", "chi2")]),
+    "fit_map": FitEntry("fits.edm_map", "resonance_strength", [("wf_angle", "chi1")], "square"),
+    "fit_slopes": FitEntry(
+        "fits.sinusoid", "initial_slope", [("rf_phase",), ("spin_azimuth",)], "slope"
+    ),
+    "fit_coherence_time": FitEntry("fits.coherence", "track_bunch", [()], "in_plane"),
+    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit", [("chi1", "chi2")], "spin_tune_change"),
 }
 
 _NOT_OPTIONS = ("setup", "scan", "checkpoint", "client")
@@ -59,7 +64,9 @@ class Call:
             running = {"scan": scan, "checkpoint": checkpoint, "client": client}
             return self.function(setup, **self.options, **running)
         if checkpoint is not None or client is not None:
-            raise InputError(f"{self.name} is one short run: it takes no checkpoint and no cluster")
+            raise InputError(
+                f"{self.name} makes its own scan: it takes no checkpoint and no cluster"
+            )
         return self.function(setup, **self.options)
 
 
@@ -68,10 +75,10 @@ def measurement_call(name: Any, options: Mapping[str, Any]) -> Call:
     return _call(MEASUREMENTS[one_of("measurement", name, MEASUREMENTS)], name, options)
 
 
-def fit_call(name: Any, options: Mapping[str, Any], measurement: str) -> Call:
-    """The named fit, if it takes these options and the result of this measurement."""
-    module, fitted, _ = FITS[one_of("fit", name, FITS)]
-    if fitted != measurement:
+def fit_call(name: Any, options: Mapping[str, Any], measurement: str | None = None) -> Call:
+    """The named fit, if it takes these options and the result of the given measurement."""
+    module, fitted, *_ = FITS[one_of("fit", name, FITS)]
+    if measurement not in (None, fitted):
         raise InputError(f"{name} fits a result of {fitted}, not of {measurement}")
     return _call(module, name, options)
 

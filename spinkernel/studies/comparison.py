@@ -1,5 +1,7 @@
 """Checking another code's turn-by-turn spin against this package's."""
 
+from __future__ import annotations
+
 import json
 import math
 import os
@@ -39,16 +41,28 @@ _VERDICTS = {
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison:
-    """The result of ``compare``, which ``plot`` draws.
+    """The result of `compare`, which `plot` draws.
 
-    ``data`` has, along ``turn``, this package's ``spin_x``…, the table's as ``other_x``…, and their
-    distance, ``deviation``. All of it is after the ``convention`` has been undone.
+    Attributes
+    ----------
+    data : xarray.Dataset
+        Along ``turn``, this package's ``spin_x``, ``spin_y`` and ``spin_z``, the table's as
+        ``other_x``, ``other_y`` and ``other_z``, and their distance, ``deviation``. All of it is
+        after the ``convention`` has been undone.
+    tolerance : float
+        The largest distance between the two spins that counts as agreement.
+    convention : tuple of str
+        How the table's conventions differ from ours. It is empty if they do not.
+    raw_deviation : float
+        The largest distance, with the table taken as it stands.
+    notes : tuple of str
+        What was assumed, what was hardly tested, and the likely causes of a difference.
     """
 
     data: xarray.Dataset
     tolerance: float
-    convention: tuple[str, ...]  # how the table's differs from ours; empty if it does not
-    raw_deviation: float  # the largest, with the table taken as it stands
+    convention: tuple[str, ...]
+    raw_deviation: float
     notes: tuple[str, ...]
 
     @property
@@ -112,18 +126,35 @@ def compare(
     spin: ArrayLike | None = None,
     tolerance: float | None = None,
 ) -> Comparison:
-    """Track ``setup``, and hold it against a table of ``turn``, ``spin_x``, ``spin_y``, ``spin_z``.
+    """Check another code's turn-by-turn spin against this package's.
 
-    ``setup`` defaults to a saved result's own, or else to ``cosy()``. ``spin`` at turn 0 defaults
-    to the table's. ``tolerance`` bounds the distance between the two spins: by default 1e-9, or
-    the rounding of the table's numbers. A mere difference of convention is named and undone.
+    If the two differ only by a convention, such as a mirrored axis, it is named and undone.
 
+    Parameters
+    ----------
+    path : str or path
+        A table with the columns ``turn``, ``spin_x``, ``spin_y`` and ``spin_z``, or a saved track.
+    setup : Setup, optional
+        The ring that the other code tracked. The default is a saved track's own, or else `cosy`.
+    spin : array_like of shape (3,), optional
+        The spin on turn 0. The default is the table's.
+    tolerance : float, optional
+        The largest distance between the two spins that counts as agreement. The default is 1e-9,
+        or the rounding of the table's numbers if that is coarser.
+
+    Returns
+    -------
+    Comparison
+        The verdict, with both spins and their distance on every turn.
+
+    Examples
+    --------
     >>> import tempfile
-    >>> from spinkernel import save, track
-    >>> other = track(cosy(chi1=0.3, amplification=1e4), 100)
+    >>> import spinkernel as sk
+    >>> other = sk.track(sk.cosy(chi1=0.3, amplification=1e4), 100)
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save(other.assign(spin_y=-other.spin_y), f"{folder}/other.csv")
-    ...     result = compare(f"{folder}/other.csv")
+    ...     sk.save(other.assign(spin_y=-other.spin_y), f"{folder}/other.csv")
+    ...     result = sk.compare(f"{folder}/other.csv")
     >>> result.verdict, result.convention
     ('convention', ('the y axis is mirrored',))
     """

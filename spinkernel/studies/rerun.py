@@ -1,23 +1,19 @@
 """Computing a saved result again, from its attributes and its coordinates."""
 
-import json
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import xarray
 
-from ..errors import InputError, warn
-from ..model.setup import Setup
 from ..scans.grid import grid_of
 from ..scans.runner import Checkpoint, Client
-from ..scans.slabs import slabs
-from ..storage.saving import load
-from ..version import __version__
-from .calls import MEASUREMENTS, measurement_call
+from .recorded import TOLERANCE, Recorded, departure
 
-_SLAB_ENTRIES = 2**22
-_TOLERANCE = 1e-9  # of a variable's largest value: other processors round differently
+# The dimensions that a measurement gives its result, and what to say of a value that is not there.
+_OWN_DIMENSIONS = {
+    "turn": "it has turns that its call did not track",
+    "element": "it has elements that its ring has not",
+}
 
 
 class Rerun:
@@ -25,41 +21,25 @@ class Rerun:
 
     fit = None
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._stored = stored = load(path)
-        if "derived" in stored.attrs:
-            self._refuse(f"it was derived from a result by {stored.attrs['derived']}")
-        try:
-            call = json.loads(stored.attrs["call"])
-            function, options = str(call["function"]), dict(call["options"])
-            if function not in MEASUREMENTS:
-                self._refuse(f"it is a result of {function}, which a study cannot call")
-            self._setup = Setup.from_json(stored.attrs["setup"])
-            names = [str(name) for name in json.loads(stored.attrs["scan"])["settings"]]
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError):
-            self._refuse("it lacks the attributes setup, call and scan that a simulated result has")
-        self._has_turns = function == "track" or "turn" in stored.coords
-        for name in (*names, *["turn"] * self._has_turns):
+    def __init__(self, recorded: Recorded) -> None:
+        self._recorded, self._refuse = recorded, recorded.refuse
+        self._stored = stored = recorded.data
+        self._call, self._setup = recorded.call(), recorded.setup()
+        names = [str(name) for name in recorded.entry("scan", "settings", list)]
+        needed = {"track": ["turn"], "closed_orbit": ["element"]}.get(self._call.name, [])
+        self._own = [dim for dim in _OWN_DIMENSIONS if dim in (*needed, *stored.coords)]
+        for name in (*names, *self._own):
             if name not in stored.coords:
                 self._refuse(f"its {name} is gone, as after a mean or a selection with drop=True")
         self._axes = {name: stored[name].variable for name in names}
-        if function == "resonance_width":
-            options = {"points": stored.sizes.get("detuning", 0)} | options
-        self._call = measurement_call(function, options)
         self._points = self._dimension_of_points()
         self._scan = self._scan_again()
         # Each fill's noise comes from its place in the scan.
-        if function == "simulate_fill" and stored.attrs.get("scan_digest") != self._digest():
+        if self._call.name == "simulate_fill" and stored.attrs.get("scan_digest") != self._digest():
             self._refuse("it is a part of a scan of fills, whose noise depends on the whole scan")
 
     def _digest(self) -> str:
         return grid_of(self._setup, self._scan).digest
-
-    def _refuse(self, reason: str) -> NoReturn:
-        raise InputError(f"{self._path} cannot be run again: {reason}") from None
 
     def _dimension_of_points(self) -> Any:
         """None for a grid, whose settings each have a dimension or were selected."""
@@ -67,10 +47,10 @@ class Rerun:
         is_grid = all(axis.dims in ((), (name,)) for name, axis in self._axes.items())
         if not is_grid and (len(set(along)) > 1 or len(along[0]) > 1):
             self._refuse("its settings are neither a grid nor one list of points")
-        turns = self._stored["turn"].dims if self._has_turns else ()
-        if turns not in ((), ("turn",)):
-            self._refuse("its turns differ from point to point")
-        if extra := set(self._stored.dims) - {dim for dims in (*along, turns) for dim in dims}:
+        for dim in self._own:
+            if self._stored[dim].dims not in ((), (dim,)):
+                self._refuse(f"its {dim}s differ from point to point")
+        if extra := set(self._stored.dims) - {dim for dims in (*along, self._own) for dim in dims}:
             self._refuse(f"its dimension {min(map(str, extra))} is not one of its scan")
         return None if is_grid else along[0][0]
 
@@ -97,10 +77,10 @@ class Rerun:
         else:
             data = result.data
             if not all(
-                _departure(axis, data[n].variable) <= _TOLERANCE for n, axis in self._axes.items()
+                departure(axis, data[n].variable) <= TOLERANCE for n, axis in self._axes.items()
             ):
                 self._refuse(f"it is only a part of the scan that {self._call.name} makes")
-        self._compare(data)
+        self._recorded.check(data, self._call.name)
         return result
 
     def conclude(self, measured: Any) -> Any:
@@ -117,53 +97,18 @@ class Rerun:
                 result = result.swap_dims(point=self._points)
             elif self._points != "point":
                 result = result.rename_dims(point=self._points)
-        if self._has_turns and not np.array_equal(stored["turn"], result["turn"]):
-            # Out of the whole run, since the engine and its rounding depend on all the turns.
-            ran, wanted = result["turn"].values, stored["turn"].values
-            order = np.argsort(ran, kind="stable")
-            places = order[np.searchsorted(ran, wanted, sorter=order).clip(max=ran.size - 1)]
-            if not np.array_equal(ran[places], wanted):
-                self._refuse("it has turns that its call did not track")
-            result = result.isel(turn=places)
+        # Out of the whole run, since the engine and its rounding depend on all the turns.
+        for dim in self._own:
+            if dim in result.dims and not np.array_equal(stored[dim], result[dim]):
+                ran, wanted = result[dim].values, stored[dim].values
+                order = np.argsort(ran, kind="stable")
+                places = order[np.searchsorted(ran, wanted, sorter=order).clip(max=ran.size - 1)]
+                if not np.array_equal(ran[places], wanted):
+                    self._refuse(_OWN_DIMENSIONS[dim])
+                result = result.isel({dim: places})
         dims = max((variable.dims for variable in stored.data_vars.values()), key=len, default=())
         is_reordered = any(
             name in result and result[name].dims != variable.dims
             for name, variable in stored.data_vars.items()
         )
         return result.transpose(*dims, ...) if is_reordered else result
-
-    def _compare(self, result: xarray.Dataset) -> None:
-        """The attributes survive arithmetic and concatenation, so only the numbers can tell."""
-        findings = []
-        for name, stored in self._stored.data_vars.items():
-            if name not in result or set(result[name].dims) != set(stored.dims):
-                findings.append(f"{self._call.name} gives no such {name}")
-            elif not str(name).endswith("_err"):  # an error may itself be mere rounding
-                departure = _departure(stored.variable, result[name].variable)
-                if not departure <= _TOLERANCE:
-                    findings.append(f"{name} differs by {departure:.2g} of its largest value")
-        if findings:
-            version = self._stored.attrs.get("version")
-            other = f", or spinkernel {version} computed it otherwise" * (version != __version__)
-            warn(
-                f"this run does not reproduce {self._path}: {'; '.join(findings)}. The data were "
-                f"changed after they were computed{other}"
-            )
-
-
-def _departure(stored: xarray.Variable, new: xarray.Variable) -> float:
-    """The largest difference over the largest value. A NaN equals only a NaN."""
-    if stored.sizes != new.sizes:
-        return np.inf
-    new = new if new.dims == stored.dims else new.transpose(*stored.dims)
-    difference = size = 0.0
-    for box in slabs(stored.shape, _SLAB_ENTRIES):
-        was, now = stored[box].values, new[box].values
-        if was.dtype.kind not in "biuf":
-            return np.inf
-        was, now = was.astype(np.float64), now.astype(np.float64)
-        differs = (was != now) & ~(np.isnan(was) & np.isnan(now))
-        gaps = np.abs(was[differs] - now[differs])
-        difference = max(difference, np.where(np.isnan(gaps), np.inf, gaps).max(initial=0.0))
-        size = max(size, np.abs(now[np.isfinite(now)]).max(initial=0.0))
-    return float(difference / size if size else np.inf if difference else 0.0)

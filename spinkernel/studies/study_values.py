@@ -88,6 +88,18 @@ def _require_elements(setup: Setup, entries: Mapping[str, Any], also: Iterable[s
             raise unknown("setting or element", key, [*also, *settings, *names])
 
 
+def tolerances_from(given: Any) -> dict[str, Any]:
+    """A budget's tolerances by setting or pattern, each a number or text with a unit."""
+    found: dict[str, Any] = {}
+    for name, size in _flattened(table(given, "tolerances"), lambda _, v: not isinstance(v, dict)):
+        if name in found:
+            raise InputError(f"the tolerance of {name} is given twice")
+        if isinstance(size, bool) or not isinstance(size, int | float | str):
+            raise InputError(f'the tolerance of {name} must be like "0.1mrad", not {size!r}')
+        found[name] = size
+    return found
+
+
 def scan_from(setup: Setup, entries: dict[str, Any]) -> Scan:
     """The ``scan=`` that a ``[scan]`` table describes."""
     points, seed = entries.pop("points", None), entries.pop("seed", None)

@@ -160,9 +160,9 @@ def test_files_of_format_1_are_still_read(ending):
 
 
 def test_a_newer_format_is_refused(path, monkeypatch):
-    monkeypatch.setattr("spinkernel.storage.saving.FORMAT", 2)
+    monkeypatch.setattr("spinkernel.storage.saving.FORMAT", 99)
     sk.save(RESULTS["flags"](), path)
-    with pytest.raises(sk.InputError, match=r"has format 2.*upgrade"):
+    with pytest.raises(sk.InputError, match=r"has format 99.*upgrade"):
         sk.load(path)
 
 

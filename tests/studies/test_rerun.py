@@ -73,6 +73,7 @@ def test_a_selection_runs_again_as_that_selection(tmp_path, kind, change):
         (lambda data: data.isel(turn=0, drop=True), "turn is gone"),
         (lambda data: data.assign_coords(turn=data["turn"] + 1), "did not track"),
         (lambda data: xr.concat([data, data], "fill"), "dimension fill"),
+        (lambda data: data.assign_attrs(call="[" * 10**5), "attribute call is damaged"),
         (lambda data: data.drop_attrs(), "lacks the attributes"),
         (lambda data: data.assign_attrs(call='{"function": "save", "options": {}}'), "cannot call"),
         (

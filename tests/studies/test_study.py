@@ -173,6 +173,7 @@ def test_a_study_as_editors_save_it(study, encoding, end):
     assert sk.run_study(study(text, encoding)).identical(expected)
 
 
+BUDGET = '[measurement]\nfunction = "uncertainty_budget"\n'
 MAP = 'measurement.function = "resonance_strength"\nscan = {wf_angle = [1], chi1 = [1]}\n'
 
 
@@ -182,7 +183,17 @@ MAP = 'measurement.function = "resonance_strength"\nscan = {wf_angle = [1], chi1
         ("", r"no \[measurement\]"),
         ("[measurment]", "'measurment'; did you mean 'measurement'"),
         ("edm = 1e-18\n" + ORBIT, r"'edm'.*below a \[setup\]"),
-        ("format = 2\n" + ORBIT, "format 2.*upgrade"),
+        ("format = 99\n" + ORBIT, "format 99.*upgrade"),
+        pytest.param("[setup]\n" + "a." * 5000 + "b = 1", "nested", id="a long key"),
+        pytest.param("[" + "'a' . " * 10**5 + "b]", "nested", id="a long table name"),
+        pytest.param("a = " + "{a.a.a = " * 20 + "1" + "}" * 20, "nested", id="deep tables"),
+        pytest.param("a = " + "[" * 5000 + "]" * 5000, "nested", id="deep lists"),
+        pytest.param(ORBIT + "[setup]\nedm = 0x" + "f" * 5000, "300 digits", id="a long number"),
+        (BUDGET, "needs the option tolerances"),
+        (BUDGET + "tolerances = 1", "tolerances must be one table"),
+        (BUDGET + "tolerances.D3.roll = [1]", "tolerance of D3.roll must be like"),
+        (BUDGET + 'tolerances = {D3.roll = 1, "D3.roll" = 2}', "D3.roll is given twice"),
+        (BUDGET + "tolerances.chi1 = 1\n[scan]\nchi2 = [1]", "makes its own scan"),
         ("[[measurement]]", "one table"),
         ('[measurement]\nfuncton = "track"', "'functon'; did you mean 'function'"),
         ('[measurement]\nfunction = "trak"', "'trak'; did you mean 'track'"),

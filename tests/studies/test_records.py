@@ -1,0 +1,95 @@
+"""Budgets in studies, and saved fits and budgets that run again."""
+
+import json
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import spinkernel as sk
+from tests.studies.test_study import EXAMPLES, command
+
+GRID = np.linspace(-2e-3, 2e-3, 5)
+MAP = {"wf_angle": GRID, "chi1": GRID}
+RING = sk.cosy(edm=1e-18)
+PHASES = {"rf_phase": np.linspace(0, 6, 8)}
+BUNCH = sk.Bunch(particles=200, tune_spread=3e-10)
+
+
+def from_counts():
+    fills = sk.simulate_fill(RING, 300, scan=MAP | {"rf_phase": [0, np.pi / 2]})
+    return sk.fit_map(sk.strength_from_counts(fills))
+
+
+FITS = {
+    "map": lambda: sk.fit_map(sk.resonance_strength(RING, scan=MAP)),
+    "map at a selected setting": lambda: sk.fit_map(
+        sk.resonance_strength(RING, scan=MAP | {"momentum": [900, 970]}).sel(momentum=900)
+    ),
+    "map from counts": from_counts,
+    "slopes": lambda: sk.fit_slopes(sk.initial_slope(RING, scan=PHASES)),
+    "tunes": lambda: sk.fit_tune_map(
+        sk.spin_orbit(sk.cosy(**{"D3.pitch": 1e-3}), scan={"chi1": 9 * GRID, "chi2": 9 * GRID})
+    ),
+    "decay": lambda: sk.fit_coherence_time(
+        sk.track_bunch(RING, BUNCH, 7.5e8, points=11).isel(turn=slice(8))
+    ),
+}
+
+
+@pytest.mark.parametrize("ending", ["nc", "csv"])
+@pytest.mark.parametrize("kind", FITS)
+def test_a_saved_fit_runs_again(tmp_path, capsys, kind, ending):
+    fit, path = FITS[kind](), tmp_path / f"fit.{ending}"
+    sk.save(fit, path)
+    assert sk.run_study(path).to_dict() == fit.to_dict()
+    assert command(capsys, path)[:2] == (0, f"{fit}\n")
+
+
+def test_a_saved_fit_whose_points_were_changed_gives_the_recorded_ones(tmp_path):
+    fit = FITS["map"]()
+    sk.save(fit.data.assign(strength=2 * fit.data["strength"]), tmp_path / "fit.nc")
+    with pytest.warns(sk.ResultWarning, match="does not reproduce.*strength differs by 1"):
+        assert sk.run_study(tmp_path / "fit.nc").data.equals(fit.data)
+
+
+@pytest.fixture(scope="module")
+def budget():
+    pytest.importorskip("openturns")
+    tolerances = {"D1?.roll": "0.1mrad", "chi1": 1e-4}
+    return sk.uncertainty_budget(RING, tolerances, distribution="uniform", seed=3)
+
+
+def test_a_study_is_the_budget_that_it_spells(tmp_path, budget):
+    (tmp_path / "budget.toml").write_text(
+        'setup.edm = 1e-18\n[measurement]\nfunction = "uncertainty_budget"\nseed = 3\n'
+        'distribution = "uniform"\ntolerances = { "D1?".roll = "0.1mrad", chi1 = 1e-4 }'
+    )
+    assert sk.run_study(tmp_path / "budget.toml").to_dict() == budget.to_dict()
+
+
+def test_the_example_ranks_the_worst_dipole_first(capsys, tmp_path):
+    pytest.importorskip("openturns")
+    example, plot = EXAMPLES / "alignment-budget.toml", tmp_path / "budget.png"
+    status, out, _ = command(capsys, example, "--json", "--plot", plot)
+    ranking = json.loads(out)["ranking"]
+    assert (status, len(ranking), plot.exists()) == (0, 25, True)
+    worst = next(row for row in ranking if row["setting"].startswith("D"))
+    assert (worst["setting"], worst["tolerance"]) == ("D3.roll", approx(3e-4))
+
+
+@pytest.mark.parametrize("ending", ["nc", "csv"])
+def test_a_saved_budget_runs_again(tmp_path, budget, ending):
+    sk.save(budget, tmp_path / f"budget.{ending}")
+    again = sk.run_study(tmp_path / f"budget.{ending}")
+    assert again.to_dict() == budget.to_dict()
+    assert again.data.identical(budget.data)
+
+
+def test_a_part_of_a_budget_gives_the_whole_and_a_changed_one_a_warning(tmp_path, budget):
+    part = budget.data.isel(setting=[3, 0])
+    sk.save(part, tmp_path / "part.nc")
+    assert sk.run_study(tmp_path / "part.nc").spread == budget.spread
+    sk.save(part.assign(total=part["total"] / 2), tmp_path / "part.nc")
+    with pytest.warns(sk.ResultWarning, match="total differs"):
+        sk.run_study(tmp_path / "part.nc")
