@@ -17,9 +17,9 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "numpydoc",
+    "sphinx-mathjax-offline",  # the site carries its own MathJax, and needs no network
     # Ours, in docs/site
     "contents",
-    "mathml",
     "reference",
 ]
 nitpicky = True
@@ -38,7 +38,6 @@ numpydoc_show_class_members = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"
-html_math_renderer = "mathml"
 html_static_path = ["site/style.css"]
 html_css_files = ["style.css"]
 html_copy_source = html_show_copyright = False

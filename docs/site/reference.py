@@ -56,7 +56,7 @@ def _page(path, records=()):
 
 
 def _index(groups):
-    lines = ["Functions and classes", "=" * 21, ""]
+    lines = ["Functions and classes", "=" * 21, "", ".. currentmodule:: spinkernel", ""]
     lines += ["``import spinkernel as sk`` gives these names. ``help()`` shows the same text.", ""]
     for heading, paths in groups.items():
         lines += [heading, "-" * len(heading), "", ".. autosummary::", "   :nosignatures:", ""]
