@@ -25,10 +25,10 @@ _HEADINGS = {
 
 
 def _classes():
-    """The full name of every class in the package, by its own name."""
+    """The full name of every class in the library, by its own name."""
     found = {}
     for module in pkgutil.walk_packages(spinkernel.__path__, "spinkernel."):
-        if module.name.split(".")[1] in _HEADINGS:
+        if module.name.split(".")[1] not in ("__main__", "cli", "paper"):
             for name, kind in inspect.getmembers(importlib.import_module(module.name)):
                 if inspect.isclass(kind) and kind.__module__ == module.name:
                     found[name] = f"{module.name}.{name}"
@@ -60,7 +60,8 @@ def _index(groups):
     lines += ["``import spinkernel as sk`` gives these names. ``help()`` shows the same text.", ""]
     for heading, paths in groups.items():
         lines += [heading, "-" * len(heading), "", ".. autosummary::", "   :nosignatures:", ""]
-        lines += [*(f"   ~{path}" for path in paths), "", ".. toctree::", "   :hidden:", ""]
+        lines += [f"   ~{path.removeprefix('spinkernel.')}" for path in paths]
+        lines += ["", ".. toctree::", "   :hidden:", ""]
         lines += [*(f"   {path}" for path in paths), ""]
     return "\n".join(lines)
 
