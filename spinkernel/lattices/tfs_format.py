@@ -38,7 +38,10 @@ class TfsTable:
     source: str  # for messages
     headers: dict[str, str]
     columns: dict[str, tuple[str, ...]]
-    lines: list[int]
+    lines: list[int]  # empty if it is from no file
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, line {self.lines[row]}" if self.lines else self.source
 
     def texts(self, column: str) -> list[str]:
         return [cell.replace('"', "").strip() for cell in self.columns[column]]
@@ -50,7 +53,7 @@ class TfsTable:
         except ValueError:
             values = np.fromiter(map(number_in, cells), float, len(cells))
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise _not_finite(f"{self.source}, line {self.lines[row]}: {column}", cells[row])
+            raise _not_finite(f"{self.place(row)}: {column}", cells[row])
         return values
 
     def header(self, key: str) -> float:

@@ -21,16 +21,6 @@ COLUMNS = "S L ANGLE TILT E1 E2 K0L K0SL K1L KSI LRAD X PX Y PY PT".split()  # n
 BEND = ("B", "SBEND", {"L": 10, "ANGLE": math.tau})
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "ring.tfs"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 def table(*rows, without=None, header="@ PC %le 0.97\n"):
     """A MAD-X table whose orbit keeps the last values that were given."""
     columns = [name for name in COLUMNS if name != without]

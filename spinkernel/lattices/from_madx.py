@@ -1,0 +1,145 @@
+"""The design and the errors of a MAD-X sequence.
+
+TWISS would replace the tables of the user's session and has no way to leave the errors out. So the
+sequence is only read, and is built again in a session of our own.
+"""
+
+import os
+import re
+import tempfile
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..tables.sheets import checked_source
+from .design import Design, chosen, imported, listed, table_of
+from .madx_nodes import Node, node_of
+from .tfs_format import opened
+from .twiss import COLUMNS
+
+_STOP = re.compile(r"(^|[;{}])([ \t]*)(?:stop|exit|quit)\s*;", re.IGNORECASE | re.MULTILINE)
+_NAME = re.compile(r"[a-z][\w.$]*")
+_OPTIONS = ("rbarc", "thin_foc")  # which change what a definition means
+_NO_BEAM = ("positron", 1.0)  # MAD-X's particle and energy until a BEAM gives them
+
+
+def design_in_file(path: str | os.PathLike[str], sequence: str | None) -> Design:
+    """Runs the file in its own folder, where its CALLs find their files."""
+    with opened(path) as text:
+        program = _STOP.sub(r"\1\2return;", text.read())  # STOP would end the session too
+    with tempfile.TemporaryDirectory() as scratch, _session(str(path)) as mad:
+        copy = Path(scratch, "lattice.madx")
+        copy.write_text(program + "\n", encoding="utf-8")
+        mad.chdir(str(checked_source(path).resolve().parent))
+        mad.call(str(copy))
+        name = None if sequence is None else sequence.lower()
+        if name and _NAME.fullmatch(name) and name in mad.elements and name not in mad.sequence:
+            _use(mad, name)  # a LINE
+        name = _name_of(mad, name, str(path))
+        if not mad.sequence[name].is_expanded:
+            _use(mad, name)
+        beam, options = _beam(mad, name), _options(mad)
+        nodes = _nodes(mad, name, beam)
+    return _design(nodes, beam, options, f"{path}, sequence {name}")
+
+
+def design_in_session(mad: Any, sequence: str | None) -> Design:
+    if not mad:
+        raise InputError("the MAD-X session has ended")
+    name = _name_of(mad, sequence and sequence.lower(), "the MAD-X session")
+    source, beam, options = f"the MAD-X sequence {name}", _beam(mad, name), _options(mad)
+    if mad.sequence[name].is_expanded:
+        return _design(_nodes(mad, name, beam), beam, options, source)
+    with tempfile.TemporaryDirectory() as scratch, _session(source) as own:
+        saved = str(Path(scratch, "saved.seq"))  # USE would change the session, and SAVE does not
+        mad.command.save(sequence=name, file=saved, noexpr=True)
+        own.command.option(**options)
+        own.call(saved)
+        _use(own, name)
+        nodes = _nodes(own, name, beam)
+    return _design(nodes, beam, options, source)
+
+
+@contextmanager
+def _session(source: str) -> Iterator[Any]:
+    """A MAD-X of our own, whose last words explain a crash."""
+    madx, output = imported("cpymad.madx", "madx", source), deque[bytes](maxlen=200)
+    try:
+        with madx.Madx(stdout=output.append) as mad:
+            mad.input("option, -echo, -info;")
+            yield mad
+    except RuntimeError as error:
+        said = b"".join(output).decode(errors="replace").splitlines()
+        causes = [line.strip(" +=") for line in said if re.search("fatal|error", line, re.I)]
+        raise InputError(f"MAD-X stopped on {source}: {causes[-1] if causes else error}") from None
+
+
+def _name_of(mad: Any, sequence: str | None, source: str) -> str:
+    names = list(mad.sequence)
+    in_use = [name for name in names if mad.sequence[name].is_expanded]
+    return chosen(sequence, in_use if in_use and sequence is None else names, source)
+
+
+def _use(mad: Any, name: str) -> None:
+    mad.input(f"beam; use, sequence={name};")  # USE is fatal before the first BEAM
+
+
+def _options(mad: Any) -> dict[str, bool]:
+    return {name: bool(mad.options[name]) for name in _OPTIONS}
+
+
+def _beam(mad: Any, name: str) -> dict[str, float]:
+    """As the headers of a table."""
+    beam = mad.beams[name if name in mad.beams else "default_beam"]
+    headers = {"BV_FLAG": beam.bv}
+    if (beam.particle, beam.energy) != _NO_BEAM:
+        headers |= {"MASS": beam.mass, "CHARGE": beam.charge, "PC": beam.pc}
+    return headers
+
+
+def _nodes(mad: Any, name: str, beam: dict[str, float]) -> list[Node]:
+    return [node_of(element, beam["BV_FLAG"]) for element in mad.sequence[name].expanded_elements]
+
+
+def _design(
+    nodes: list[Node], beam: dict[str, float], options: dict[str, bool], source: str
+) -> Design:
+    if active := [f"{node.name} ({node.kind.upper()})" for node in nodes if node.is_foreign]:
+        raise InputError(f"{source} has elements that cannot be modelled: {listed(active)}")
+    with _session(source) as mad:
+        mad.command.option(**options)
+        mad.input(_program(nodes, beam["BV_FLAG"]))
+        try:
+            twiss = mad.twiss(tolerance=1e-12)
+        except RuntimeError:
+            raise InputError(
+                f"MAD-X finds no stable closed orbit in {source}, even without its errors. "
+                "Is it a whole ring, and are its strengths set?"
+            ) from None
+        columns = {name: twiss[name.lower()][1:-1] for name in COLUMNS if name.lower() in twiss}
+        headers = beam | {"Q1": twiss.summary.q1, "Q2": twiss.summary.q2}
+    columns["NAME"] = [node.name for node in nodes]
+    for row, node in enumerate(nodes):
+        for column, value in node.unshown(beam["BV_FLAG"]).items():
+            columns[column][row] = value
+    notes = []
+    if ignored := [f"{node.name} ({column})" for node in nodes for column in node.ignored]:
+        notes.append(f"As in MAD-X's TWISS, these errors are left out: {listed(ignored)}.")
+    return Design(table_of(source, headers, columns), [node.errors for node in nodes], notes)
+
+
+def _program(nodes: list[Node], bv: float) -> str:
+    lines = [f"beam, particle=proton, pc=1, bv={bv:g};"]  # the design orbit is that of any beam
+    lines += [f"e{index}: {node.definition};" for index, node in enumerate(nodes)]
+    members = ",\n".join(f"e{index}" for index in range(len(nodes)))
+    lines.append(f"ring: line=({members}); use, sequence=ring;")
+    for index, node in enumerate(nodes):
+        if any(node.dipole_error):
+            lines.append(
+                f"select, flag=error, clear; select, flag=error, range=e{index}; efcomp, "
+                f"dkn={{{node.dipole_error[0]!r}}}, dks={{{node.dipole_error[1]!r}}};"
+            )
+    return "\n".join(lines)
