@@ -56,7 +56,7 @@ def usable_threads() -> int:
 def _source_digest(module: str) -> str:
     """Of a kernel module and of every sibling that it imports."""
     source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from \.(\w+) import", source, flags=re.MULTILINE)
+    imported = re.findall(r"^from \.(?: import )?(\w+)", source, flags=re.MULTILINE)
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()
 
 

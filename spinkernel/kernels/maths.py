@@ -3,9 +3,10 @@
 import math
 
 from .jit import inlined
-from .simd import Vector, fma, rint
+from .simd import Vector, fma, rint, sqrt, where_positive
 
 Quaternion = tuple[Vector, Vector, Vector, Vector]  # w, x, y, z
+Triple = tuple[Vector, Vector, Vector]
 
 TAU = math.tau
 _TAU_REMAINDER = 2.4492935982947064e-16  # 2π minus its float
@@ -78,3 +79,39 @@ def rotated(rotation: Quaternion, x: Vector, y: Vector, z: Vector) -> tuple[Vect
         y + fma(w, q, fma(c, p, -(a * r))),
         z + fma(w, r, fma(a, q, -(b * p))),
     )
+
+
+@inlined
+def quaternion_of(x: Vector, y: Vector, z: Vector) -> tuple[Quaternion, Vector]:
+    """The rotation about the vector (x, y, z) by its length, and that length."""
+    angle = sqrt(fma(x, x, fma(y, y, z * z)))
+    cosine, sine = cos_sin(angle * (0.5 / TAU))
+    scale = where_positive(angle, sine / angle, 0.5)
+    return (cosine, scale * x, scale * y, scale * z), angle
+
+
+# These work on numbers and on NumPy's arrays too.
+
+
+@inlined
+def cross(a: Triple, b: Triple) -> Triple:
+    """``a × b``."""
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def dot(a: Triple, b: Triple) -> Vector:
+    """``a · b``."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def scaled(factor: Vector, vector: Triple) -> Triple:
+    """``factor · vector``."""
+    return factor * vector[0], factor * vector[1], factor * vector[2]
+
+
+@inlined
+def added(a: Triple, b: Triple) -> Triple:
+    """``a + b``."""
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .jit import Kernel, inlined
-from .maths import TAU, cos_sin, product, renormalised
-from .simd import WIDE, Rows, Vector, allocate, fma, release, sqrt, where_positive
+from .maths import product, quaternion_of, renormalised
+from .simd import WIDE, Rows, Vector, allocate, release
 from .table import Floats, Integers, blocks_of, gather, scatter
 
 
@@ -31,10 +31,8 @@ def chain_block(
         x = _component(rows, constants, sources, step)
         y = _component(rows, constants, sources, step + 1)
         z = _component(rows, constants, sources, step + 2)
-        angle = sqrt(fma(x, x, fma(y, y, z * z)))
-        cosine, sine = cos_sin(angle * (0.5 / TAU))
-        scale = where_positive(angle, sine / angle, 0.5)
-        total = product((cosine, scale * x, scale * y, scale * z), total)
+        rotation, angle = quaternion_of(x, y, z)
+        total = product(rotation, total)
         path += angle
     rows[0], rows[1], rows[2], rows[3] = renormalised(total)
     rows[4] = path

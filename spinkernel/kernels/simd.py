@@ -11,12 +11,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer, infer_global, signature
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 # Annotations for kernel code; numba infers the real types.
 Vector = Any
@@ -105,9 +106,13 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _vector_function(name: str, arity: int, emit: Callable[..., Any]) -> Callable[..., Vector]:
-    def function(*_: Vector) -> Vector:
-        raise TypeError(f"{name} works only inside a kernel")
+def _vector_function(
+    name: str, arity: int, emit: Callable[..., Any], plain: Callable[..., Any]
+) -> Callable[..., Vector]:
+    """Outside a kernel it is ``plain``, so that one formula serves lanes and NumPy's arrays."""
+
+    def function(*values: Vector) -> Vector:
+        return plain(*values)
 
     function.__name__ = function.__qualname__ = name
     _elementwise(function, arity, emit)
@@ -117,6 +122,10 @@ def _vector_function(name: str, arity: int, emit: Callable[..., Any]) -> Callabl
 def _emit_where_positive(builder: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
     positive = builder.fcmp_ordered(">", test, ir.Constant(test.type, None))
     return builder.select(positive, chosen, otherwise)
+
+
+def _emit_larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)  # b if either is NaN
 
 
 for _operators, _emit in (
@@ -130,10 +139,24 @@ for _operators, _emit in (
 _elementwise(operator.neg, 1, ir.IRBuilder.fneg)
 _elementwise(abs, 1, _llvm("llvm.fabs"))
 
-fma = _vector_function("fma", 3, _llvm("llvm.fma"))
-sqrt = _vector_function("sqrt", 1, _llvm("llvm.sqrt"))
-rint = _vector_function("rint", 1, _llvm("llvm.rint"))
-where_positive = _vector_function("where_positive", 3, _emit_where_positive)
+fma = _vector_function("fma", 3, _llvm("llvm.fma"), lambda a, b, c: a * b + c)
+sqrt = _vector_function("sqrt", 1, _llvm("llvm.sqrt"), np.sqrt)
+rint = _vector_function("rint", 1, _llvm("llvm.rint"), np.rint)
+where_positive = _vector_function(
+    "where_positive", 3, _emit_where_positive, lambda test, a, b: np.where(test > 0, a, b)
+)
+larger = _vector_function("larger", 2, _emit_larger, np.maximum)
+
+
+def in_numpy(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let the decorated function serve in kernels, and ``plain`` stand for it outside them."""
+
+    def join(on_lanes: Callable[..., Any]) -> Callable[..., Any]:
+        options: Any = {"forceinline": True, "error_model": "numpy"}
+        overload(plain, jit_options=options, strict=False)(lambda *_: on_lanes)
+        return plain
+
+    return join
 
 
 def _row_address(context: Any, builder: Any, call: Any, values: Any) -> Any:

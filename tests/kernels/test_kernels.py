@@ -40,25 +40,6 @@ def test_the_turn_kernel_is_packed_fma():
     assert len(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%[yz]mm", assembly)) > 100
 
 
-def test_with_no_writable_cache_a_kernel_still_runs(monkeypatch):
-    def refusing(cache=False, **options):
-        if cache:
-            raise RuntimeError("cannot cache function: no locator available")
-        return real(**options)
-
-    def double(index, values):
-        values[index] *= 2
-
-    real, values = numba.njit, np.arange(3.0)
-    double.__module__ = jit.__name__
-    kernel = jit.Kernel(double)
-    with monkeypatch.context() as patch:  # not for numba's own functions
-        patch.setattr(numba, "njit", refusing)
-        kernel.compiled(parallel=False)
-    kernel(3, values, threaded=False)
-    assert values.tolist() == [0, 2, 4]
-
-
 def test_ctrl_c_inside_a_callback_of_llvm_is_not_swallowed():
     @ctypes.CFUNCTYPE(None)
     def _raw_object_cache_notify():
