@@ -12,6 +12,7 @@ from .fits.tune_map import fit_tune_map as fit_tune_map
 from .lattices.survey import apply_survey as apply_survey
 from .lattices.tfs import read_tfs as read_tfs
 from .measure.around import axis_around_ring as axis_around_ring
+from .measure.closed import closed_orbit as closed_orbit
 from .measure.orbit import spin_orbit as spin_orbit
 from .measure.running import running_tune as running_tune
 from .measure.slope import initial_slope as initial_slope
@@ -20,13 +21,17 @@ from .measure.tracking import track as track
 from .measure.width import resonance_width as resonance_width
 from .model.bmt import thomas_bmt as thomas_bmt
 from .model.bunch import Bunch as Bunch
+from .model.correction import OrbitCorrection as OrbitCorrection
 from .model.drivers import RFSolenoid as RFSolenoid
 from .model.drivers import WienFilter as WienFilter
 from .model.elements import Dipole as Dipole
 from .model.elements import Drift as Drift
 from .model.elements import ElectricBend as ElectricBend
+from .model.elements import ElectricQuadrupole as ElectricQuadrupole
 from .model.elements import FieldRegion as FieldRegion
+from .model.elements import Monitor as Monitor
 from .model.elements import Quadrupole as Quadrupole
+from .model.elements import Sextupole as Sextupole
 from .model.elements import Solenoid as Solenoid
 from .model.elements import SpinRotation as SpinRotation
 from .model.elements import Steerer as Steerer
@@ -35,6 +40,7 @@ from .model.instruments import Polarimeter as Polarimeter
 from .model.instruments import TuneDrift as TuneDrift
 from .model.particle import Particle as Particle
 from .model.presets import cosy as cosy
+from .model.presets import edm_ring as edm_ring
 from .model.setup import Setup as Setup
 from .plots import plot as plot
 from .storage.maps import read_map as read_map

@@ -11,15 +11,43 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
-    """A setting, an argument or a file is not usable. The message says which, and why."""
+    """A setting, an argument or a file is not usable. The message says which, and why.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> try:
+    ...     sk.cosy(momentum=-1)
+    ... except sk.InputError as error:
+    ...     print(error)
+    momentum must be a finite number above 0, not -1.0
+    """
 
 
 class AccuracyError(InputError):
-    """The request is well formed, but its answer cannot be computed to the stated accuracy."""
+    """The request is well formed, but its answer cannot be computed to the stated accuracy.
+
+    Examples
+    --------
+    >>> import spinkernel as sk
+    >>> try:
+    ...     sk.track(sk.cosy(), 1e15)
+    ... except sk.AccuracyError as error:
+    ...     print(error)
+    turns must be at most 1e+13, ...
+    """
 
 
 class ResultWarning(UserWarning):
-    """Part of a result is not to be trusted."""
+    """Part of a result is not to be trusted.
+
+    Examples
+    --------
+    To stop at such a result, turn the warning into an error:
+
+    >>> import warnings, spinkernel as sk
+    >>> warnings.simplefilter("error", sk.ResultWarning)
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

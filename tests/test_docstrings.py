@@ -13,24 +13,7 @@ LONGEST_ANNOTATION = 60
 # Exports whose docstrings are still to be written, with their methods.
 NOT_YET = {
     # rings
-    "AccuracyError",
-    "Bunch",
-    "Dipole",
-    "Drift",
-    "ElectricBend",
-    "FieldRegion",
-    "InputError",
-    "Particle",
-    "Quadrupole",
-    "RFSolenoid",
-    "ResultWarning",
-    "Setup",
-    "Solenoid",
-    "SpinRotation",
-    "Steerer",
-    "WienFilter",
     "apply_survey",
-    "cosy",
     "read_tfs",
     "uncertainty_budget",
     # fits and maps

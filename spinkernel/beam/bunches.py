@@ -12,6 +12,7 @@ from ..errors import InputError, one_of
 from ..kernels.table import SYNC_PHASE, SYNC_TUNE, Floats
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import METHODS, project, require_precision
+from ..measure.guard import run
 from ..measure.tracking import SPIN
 from ..model.bunch import (
     Bunch,
@@ -28,7 +29,7 @@ from ..model.numbers import as_record
 from ..model.setup import Setup
 from ..scans.grid import Batch, Scan
 from ..scans.memory import require_memory
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from ..kernels import polarimetry as at
 from ..kernels.table import DETUNING, PHASE, SPIN, TUNE, Floats
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import Stepper, require_precision
+from ..measure.guard import run
 from ..model.bunch import (
     Bunch,
     Coupling,
@@ -28,7 +29,7 @@ from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, 
 from ..model.setup import Setup, beam, checked_setup, driver
 from ..scans.grid import Batch, Scan, grid_of
 from ..scans.memory import require_memory
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 
 if TYPE_CHECKING:

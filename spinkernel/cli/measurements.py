@@ -1,5 +1,6 @@
 """The commands that track a setup: map, track, orbit, width and slope."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -137,7 +138,7 @@ def track_command(
 
 
 @app.command("orbit")
-@click.option("--around", is_flag=True, help="The axis behind every element, not just the filter.")
+@click.option("--around", is_flag=True, help="Behind every element, not just at the filter.")
 @scan_option
 @output_options
 @setup_options()
@@ -145,17 +146,32 @@ def track_command(
 def orbit_command(
     setup: "Setup", output: Output, around: bool, scan: tuple[str, ...], **running: Any
 ) -> None:
-    """The spin tune and the stable spin axis."""
+    """The spin tune and the stable spin axis, and the closed orbit if the ring has one."""
+    from ..measure.around import axis_around_ring
+    from ..measure.closed import ORBIT, closed_orbit
     from ..measure.orbit import spin_orbit
 
-    if not around:
-        output.dataset(spin_orbit(setup, scan=parse_scan(setup, scan), **running))
-    elif scan or any(running.values()):
+    if around and (scan or any(running.values())):
         raise InputError("--around is for one ring: leave out --scan, --checkpoint and --scheduler")
+    if around:
+        shown = axis_around_ring(setup)
     else:
-        from ..measure.around import axis_around_ring
-
-        output.dataset(axis_around_ring(setup))
+        shown = spin_orbit(setup, scan=parse_scan(setup, scan), **running)
+    if scan or setup.orbit == "fixed":
+        output.dataset(shown)
+        return
+    orbit = closed_orbit(setup)
+    if around:
+        for name in (*ORBIT, "kick_x", "kick_y"):
+            shown[name] = orbit[name].sel(element=shown["element"].values).variable
+    else:
+        output.save(shown)
+        output = dataclasses.replace(output, out=None)
+        shown = shown.drop_vars(["ok", "orbit_fault"]).assign(orbit[["tune_x", "tune_y"]])
+        for plane in "xy":
+            shown[f"{plane}_max"] = (), abs(orbit[plane].values).max(), {"units": "m"}
+    dataclasses.replace(output, plot=None).dataset(shown)
+    output.draw(orbit)
 
 
 @app.command("width")
@@ -189,16 +205,21 @@ def slope_command(
     setup: "Setup", output: Output, against: str, points: float, spin: list[float], **running: Any
 ) -> None:
     """The initial slope of the vertical polarisation, and its fit against a phase."""
+    from ..fits.record import formatted
     from ..fits.sinusoid import fit_slopes
     from ..measure.slope import initial_slope
+    from ..model.turn import has_driver
 
+    here = initial_slope(setup, spin=spin)
+    slope = {"value": here["slope"].item(), "error": here["slope_err"].item()}
+    text = f"Initial slope at these settings: {formatted(slope['value'], slope['error'])} 1/s"
+    if not has_driver(setup):  # so there is no RF phase to vary
+        output.save(here)
+        output.say(text, {"slope": slope, "ok": here["ok"].item()})
+        return
     phases = evenly(0, math.tau * (1 - 1 / max(points, 1)), points, "--points", least=4)
     slopes = initial_slope(setup, spin=spin, scan={against: phases}, **running)
     output.save(slopes)
-    fit, here = fit_slopes(slopes), initial_slope(setup, spin=spin)
-    slope = {"value": here["slope"].item(), "error": here["slope_err"].item()}
-    text = (
-        f"Initial slope at these settings: {slope['value']:.8g} ± {slope['error']:.2g} 1/s\n{fit}"
-    )
-    output.say(text, {"slope": slope} | fit.to_dict())
+    fit = fit_slopes(slopes)
+    output.say(f"{text}\n{fit}", {"slope": slope} | fit.to_dict())
     output.draw(fit)

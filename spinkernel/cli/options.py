@@ -71,21 +71,45 @@ def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
     return found
 
 
-def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
-    from ..model.presets import cosy, with_fields
+def _correction(given: dict[str, Any]) -> dict[str, Any] | None:
+    names = ("monitors", "steerers", "singular_values")
+    chosen = {name: given.pop(name) for name in names if name in given}
+    if chosen and not {"monitors", "steerers"} <= chosen.keys():
+        raise InputError("an orbit correction needs both --monitors and --steerers")
+    return chosen or None
+
+
+def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: str) -> "Setup":
+    from ..model.presets import cosy, edm_ring, with_fields
+    from ..model.setup import is_setting
 
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
-    fringe = given.pop("fringe", None)
+    fringe, optics = given.pop("fringe", None), given.pop("optics", None)
+    design, frozen = given.pop("ring", None), given.pop("frozen", None)
+    correction = _correction(given)
+    beam = {name: given[name] for name in _BEAM if name in given}
+    if sum(choice is not None for choice in (lattice, design, optics)) > 1:
+        raise InputError("--lattice, --ring and --optics each choose the ring: give one")
+    if frozen and design is None:
+        raise InputError("--frozen goes with --ring")
     behind = assignments(given.pop("behind", ()), "--behind")
     if lattice is None:
         if fringe is not None:
             raise InputError("--fringe and --no-fringe go with --lattice")
-        setup = cosy(behind=behind)
+        if design is None:
+            if optics is None:
+                optics = given.get("orbit", usual_orbit) == "closed" or correction is not None
+            setup = cosy(behind=behind, optics=optics)
+        elif behind:
+            raise InputError("--behind places WF, S1 or S2, and a frozen-spin ring has none")
+        else:
+            setup = edm_ring(design, frozen=bool(frozen), **beam)
     else:
         from ..lattices.tfs import read_tfs
 
-        beam = {name: given[name] for name in _BEAM if name in given}
+        orbit = given.get("orbit", "closed" if correction else None)
+        beam |= {} if orbit is None else {"orbit": orbit}
         setup = read_tfs(lattice, fringe=fringe is not False, behind=behind, **beam)
     if fields is not None:
         setup = with_fields(setup, fields)
@@ -93,7 +117,8 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
         raise InputError(f"{twice[0]} is given both as an option and with --set")
     given |= {name: parse_quantity(v, unit_of(setup, name), name) for name, v in extra.items()}
     usual = {name: parse_quantity(v, SETTINGS[name].unit, name) for name, v in defaults.items()}
-    setup = setup.replace(**usual).replace(**given)
+    usual = {name: value for name, value in usual.items() if is_setting(setup, name)}
+    setup = setup.replace(**usual).replace(**given, correction=correction)
     if survey is not None:
         from ..lattices.survey import apply_survey
 
@@ -101,11 +126,13 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str]) -> "Setup":
     return setup
 
 
-def setup_options(*, without: Iterable[str] = (), **defaults: str) -> Callable[[Command], Command]:
+def setup_options(
+    *, without: Iterable[str] = (), orbit: str = "fixed", **defaults: str
+) -> Callable[[Command], Command]:
     """Add the settings as options, and pass the command their ``setup``.
 
-    ``defaults`` replace those of ``cosy()``. The context's ``meta["settings"]`` names the options
-    that the user gave.
+    ``defaults`` replace those of ``cosy()``, and ``orbit="closed"`` makes the COSY-like ring the
+    usual one. The context's ``meta["settings"]`` names the options that the user gave.
     """
     numeric = [name for name in SETTINGS if name not in without]
     options = [
@@ -133,6 +160,30 @@ def setup_options(*, without: Iterable[str] = (), **defaults: str) -> Callable[[
             "help": "Place WF, S1 or S2: S1=D6.",
         },
         "--lattice": {"type": READABLE_FILE, "help": "A TFS twiss table, in place of COSY."},
+        "--optics/--no-optics": {
+            "default": None,
+            "help": "The COSY-like ring with quadrupoles, or the paper's with none.",
+        },
+        "--ring": {
+            "type": click.Choice(["prototype", "electric", "hybrid"]),
+            "help": "A frozen-spin proton ring, in place of COSY.",
+        },
+        "--frozen": {
+            "is_flag": True,
+            "default": None,
+            "help": "Freeze that ring's spin with added magnetic bending.",
+        },
+        "--orbit": {
+            "type": click.Choice(["fixed", "closed"]),
+            "help": "Whether the orbit answers to errors.  [default: closed, given optics]",
+        },
+        "--monitors": {
+            "multiple": True,
+            "metavar": "PATTERN",
+            "help": "Correct the orbit at these.",
+        },
+        "--steerers": {"multiple": True, "metavar": "PATTERN", "help": "Correct it with these."},
+        "--singular-values": {"type": int, "help": "Use only so many in the correction."},
         "--fringe/--no-fringe": {"default": None, "help": "The lattice's dipole fringe fields."},
         "--survey": {"type": READABLE_FILE, "help": "A table of misalignments."},
     }
@@ -145,7 +196,7 @@ def setup_options(*, without: Iterable[str] = (), **defaults: str) -> Callable[[
             values = {name: arguments.pop(name) for name in names}
             given = {name: value for name, value in values.items() if value not in (None, ())}
             click.get_current_context().meta["settings"] = set(given)
-            return command(setup=_build_setup(given, defaults), **arguments)
+            return command(setup=_build_setup(given, defaults, orbit), **arguments)
 
         return with_options(with_setup, options)
 

@@ -6,16 +6,11 @@ from collections import defaultdict
 
 from ..errors import InputError, unknown
 from ..model.caveats import WITHOUT_ORBIT, caveats
-from ..model.drivers import WienFilter
-from ..model.elements import (
-    Dipole,
-    Drift,
-    ElectricBend,
-    Element,
-    Quadrupole,
-    Solenoid,
-)
-from ..model.on_orbit import OrbitDipole, OrbitQuadrupole
+from ..model.drivers import Driver, WienFilter
+from ..model.elements import Dipole, ElectricBend, Element, FieldRegion, Monitor, Solenoid
+from ..model.elements.base import MOTIONS, Magnet
+from ..model.elements.on_orbit import OrbitDipole
+from ..model.numbers import settings_of
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
 
@@ -34,26 +29,29 @@ _REMARKS = re.compile(r"(remark|comment|note|description)s?|date|type|keyword", 
 _SHIFTS = ("dx", "dy", "ds")
 
 
-def _effects(element: Element) -> dict[str, str | None]:
-    """The parameter that each error changes, or None if the spin does not feel it."""
-    acting: tuple[str, ...] = ()
-    idle: tuple[str, ...] = ()
+def _idle_errors(element: Element, is_closed: bool) -> set[str]:
+    """The errors that the spin does not feel."""
+    if not isinstance(element, Magnet):
+        own = {"dx", "dy"} if isinstance(element, Monitor) else set()
+        return {*_SHIFTS, "yaw"} if isinstance(element, WienFilter) else {*MOTIONS} - own
+    if isinstance(element, Driver):
+        return {*_SHIFTS, "roll"}
+    if is_closed:
+        return set()
     if isinstance(element, Dipole):
-        acting, idle = ("roll", "pitch", "field_error"), (*_SHIFTS, "yaw")
-        if isinstance(element, OrbitDipole):
-            has_edges = element.fringe or bool(element.e1 or element.e2)
-            acting += ("dx", "dy") if element.k1l else ("dy",) if has_edges else ()
-    elif isinstance(element, ElectricBend):
-        acting, idle = ("roll", "field_error"), (*_SHIFTS, "pitch")
-    elif isinstance(element, Quadrupole | OrbitQuadrupole):
-        acting, idle = ("dx", "dy", "roll"), ("ds", "pitch", "yaw")
-    elif isinstance(element, Solenoid):
-        idle = (*_SHIFTS, "roll")
-    elif isinstance(element, WienFilter):
-        return {"roll": "angle"} | dict.fromkeys((*_SHIFTS, "yaw"))
-    elif isinstance(element, Drift):
-        idle = (*_SHIFTS, "roll", "pitch", "yaw")
-    return dict.fromkeys(idle) | {name: name for name in acting}
+        has_edges = isinstance(element, OrbitDipole) and (
+            element.fringe or element.e1 or element.e2
+        )
+        felt = {"dx", "dy"} if element.k1l or element.k2l else {"dy"} if has_edges else set()
+        return {*_SHIFTS, "yaw"} - felt
+    if isinstance(element, ElectricBend):
+        shifts = {"ds"} if element.length else {*_SHIFTS}
+        return shifts | ({"yaw"} if element.magnetic else {"yaw", "pitch"})
+    if isinstance(element, Solenoid):
+        return {*_SHIFTS, "roll"}
+    if isinstance(element, FieldRegion):
+        return {*_SHIFTS}
+    return {"ds", "pitch", "yaw"} | ({"dx", "dy"} if hasattr(element, "kick_x") else set())
 
 
 def apply_survey(
@@ -69,31 +67,33 @@ def apply_survey(
     The table has a column ``element`` and any of ``dx``, ``dy``, ``ds``, ``roll``, ``pitch``,
     ``yaw`` and ``field_error``. ``angle_unit`` and ``length_unit`` serve columns that name no
     unit. Any other column is refused, unless it holds remarks or its heading is in ``ignore``.
-    The closed orbit does not respond: the ``notes`` say so, and say which entries have no effect.
+    The ``notes`` say which entries have no effect.
     """
     split = checked_setup(setup).split_arcs()
     table = read_table(path, [_NAME, *_ERRORS], {"rad": angle_unit, "m": length_unit})
     columns = _checked_columns(table, [ignore] if isinstance(ignore, str) else list(ignore))
     changes: dict[str, float] = {}
     idle = defaultdict(list)
+    is_closed = setup.orbit == "closed"
     for row, element in enumerate(_elements(table, split)):
-        effects = _effects(element)
+        unfelt, settings = _idle_errors(element, is_closed), settings_of(type(element))
         for column in columns:
             error, sign = ("pitch", -1) if column == "dphi" else (column, 1)
             if not (value := float(table.values[column][row])):
                 continue
-            if error not in effects:
+            if error in unfelt:
+                idle[column].append(element.name)
+            elif error not in settings:
                 kind = type(element).__name__.removeprefix("Orbit")
                 message = f"the {error} of {element.name}, a {kind}, cannot be modelled"
                 raise table.error(row, column, f"{message}: set it to 0 to go on without it")
-            if (parameter := effects[error]) is None:
-                idle[column].append(element.name)
-            else:
-                changes[f"{element.name}.{parameter}"] = getattr(element, parameter) + sign * value
-    notes = [*caveats(setup, changes), WITHOUT_ORBIT, *table.remarks]
+            if error in settings:
+                changes[f"{element.name}.{error}"] = getattr(element, error) + sign * value
+    notes = [*caveats(setup, changes), *([] if is_closed else [WITHOUT_ORBIT]), *table.remarks]
     for column, names in idle.items():
         listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-        notes.append(f"With the orbit fixed, {column} has no effect on the spin in {listed}.")
+        lead = "The survey's" if is_closed else "With the orbit fixed,"
+        notes.append(f"{lead} {column} has no effect on the spin in {listed}.")
     return setup.replace(notes=list(dict.fromkeys(notes)), **changes)
 
 

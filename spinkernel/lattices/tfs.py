@@ -7,25 +7,18 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, one_of
 from ..model.drivers import WienFilter
-from ..model.elements import Drift, Element
+from ..model.elements import Element
+from ..model.elements.on_orbit import OrbitDipole, OrbitSolenoid
 from ..model.numbers import POSITIVE, checked_flag, checked_number
-from ..model.on_orbit import OrbitDipole, OrbitKick, OrbitQuadrupole, OrbitSolenoid
 from ..model.particle import Particle, as_particle
 from ..model.setup import Setup
+from .closing import with_closed_orbit
+from .magnets import KNOWN, element_of
 from .twiss import Row, Twiss, read_twiss
 
-_FIELD_FREE = {
-    *("DRIFT", "MARKER", "MONITOR", "HMONITOR", "VMONITOR", "INSTRUMENT", "PLACEHOLDER"),
-    *("COLLIMATOR", "ECOLLIMATOR", "RCOLLIMATOR", "RFCAVITY"),
-}
-_KICKS = {"KICKER", "HKICKER", "VKICKER", "TKICKER", "SEXTUPOLE", "OCTUPOLE", "DIPEDGE"}
-_KNOWN = {*_FIELD_FREE, *_KICKS, "SBEND", "RBEND", "QUADRUPOLE", "MULTIPOLE", "SOLENOID"}
 _SOLENOIDS = ("S1", "S2")
-_NO_DEFLECTION = 1e-8  # rad
 _LITTLE_PRECESSION = 0.1  # rad in one bend
 _SAME_MASS = 1e-4  # relative: a mass is often typed with only five digits
 
@@ -55,13 +48,12 @@ def read_tfs(
     species = dataclasses.replace(as_particle(particle), **own)
     twiss = read_twiss(path)
     _check_particle(twiss.header, species, str(path))
-    if unknown := [row for row in twiss.rows if row.kind not in _KNOWN]:
+    if unknown := [row for row in twiss.rows if row.kind not in KNOWN]:
         listed = ", ".join(f"{row.name} ({row.kind})" for row in unknown[:10])
         more = f" and {len(unknown) - 10} more" if len(unknown) > 10 else ""
         raise InputError(f"{path} has elements that cannot be modelled: {listed}{more}")
-    per_ksi = -(1 + species.G) / twiss.momentum_ratio
     rows = _with_unique_names(twiss.rows, places)
-    elements = [_element(row, fringe, per_ksi) for row in rows]
+    elements = [element_of(row, fringe, species.G, twiss.momentum_ratio) for row in rows]
     momentum, notes = _momentum(twiss, settings.pop("momentum", None), str(path))
     notes += twiss.notes + _check_bends(elements, str(path))
     if rows[0].by_xtrack:
@@ -75,7 +67,12 @@ def read_tfs(
         circumference=twiss.circumference,
         clockwise=True,
         notes=notes,
-    ).replace(**settings)
+    )
+    wanted = settings.pop("orbit", None)
+    if wanted is None or one_of("orbit", wanted, ("fixed", "closed")) == "closed":
+        is_required = wanted is not None or settings.get("correction") is not None
+        setup = with_closed_orbit(setup, twiss, is_required=is_required)
+    setup = setup.replace(**settings)
     if not setup.clockwise:
         raise InputError("a lattice from a TWISS table is clockwise: leave clockwise=True")
     return setup
@@ -121,68 +118,6 @@ def _with_unique_names(rows: list[Row], places: Mapping[str, str]) -> list[Row]:
             unique = f"{name}:{numbers[name]}"
         renamed.append(dataclasses.replace(row, name=unique))
     return renamed
-
-
-def _element(row: Row, fringe: bool, per_ksi: float) -> Element:
-    common: dict[str, Any] = {"length": row.length, "orbit": row.orbit}
-    if row.kind in _FIELD_FREE:
-        if row.kind == "RFCAVITY":
-            row["DELTA" if row.by_xtrack else "PT"]  # which shows that it does not accelerate
-        if np.abs(row.orbit[1] - row.orbit[0])[1::2].max() > _NO_DEFLECTION:
-            raise row.error("the orbit is deflected where there is no field: is a row missing?")
-        return Drift(row.name, length=row.length)
-    if row.kind in _KICKS:
-        return OrbitKick(row.name, fringe=fringe, **common)
-    if row.kind == "SOLENOID":
-        extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
-        return OrbitSolenoid(row.name, per_ksi * row["KSI"] + 0.0, field_length=extent, **common)
-    angle, lean = (0.0, 0.0) if row.kind == "QUADRUPOLE" else _design_bend(row)
-    if angle:
-        return _dipole(row, angle, row["TILT"] + lean, fringe)
-    k1l, lean = _upright(row["K1L"], row.cells.get("K1SL", 0.0), poles=4)
-    if not k1l and row.kind != "QUADRUPOLE":
-        return OrbitKick(row.name, fringe=fringe, **common)
-    return OrbitQuadrupole(row.name, k1l, row["TILT"] + lean, fringe=fringe, **common)
-
-
-def _upright(normal: float, skew: float, poles: int) -> tuple[float, float]:
-    """The strength and the tilt of the normal magnet that has these two components."""
-    if not skew:
-        return normal, 0.0
-    return math.hypot(normal, skew), -2 * math.atan2(skew, normal) / poles
-
-
-def _design_bend(row: Row) -> tuple[float, float]:
-    if row.kind != "MULTIPOLE" or row.by_xtrack:
-        return row["ANGLE"], 0.0
-    # MAD-X's reference orbit follows a multipole's dipole field.
-    return _upright(row.cells.get("ANGLE") or row["K0L"], row["K0SL"], poles=2)
-
-
-def _dipole(row: Row, angle: float, tilt: float, fringe: bool) -> OrbitDipole:
-    orbit, extent, e1, e2 = row.orbit.copy(), row.length, 0.0, 0.0
-    if not row.length:
-        extent = row["LRAD"] if fringe else 0.0
-        if fringe and not extent:
-            raise row.error("its fringe field needs a length: set LRAD, or fringe=False")
-        # The ends of the slice that it stands for. Those of its neighbours cancel them.
-        orbit[:, ::2] += orbit[:, 1::2] * [[-extent / 2], [extent / 2]]
-    elif not row.by_xtrack:
-        e1, e2 = row["E1"], row["E2"]  # an RBEND's include half its angle
-    elif row.kind == "RBEND":
-        e1 = e2 = angle / 2
-    return OrbitDipole(
-        row.name,
-        angle,
-        tilt=tilt,
-        e1=e1,
-        e2=e2,
-        k1l=row["K1L"],
-        fringe=fringe,
-        orbit=orbit,
-        field_length=extent,
-        length=row.length,
-    )
 
 
 def _check_bends(elements: list[Element], name: str) -> list[str]:

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import warn
-from ..model.ring import exits, one_turn, rotate
+from ..kernels.rotations import chain
+from ..model.ring import exits, rotate
 from ..model.setup import Setup, beam, checked_setup, orbit
+from ..model.turn import has_driver, static, steps_of
 from ..scans.results import provenance
 from .orbit import AXIS
 
@@ -19,13 +21,14 @@ if TYPE_CHECKING:
 def axis_around_ring(setup: Setup) -> xarray.Dataset:
     """Find the stable spin axis behind every element of a ring.
 
-    The first entry is the RF driver, where the axis is that of `spin_orbit`. From there the axis
-    is carried along as a spin is, so ``axis_y`` may turn negative behind a snake.
+    The axis is that of `spin_orbit` at the RF driver, which is the first entry, or else behind
+    the last element. From there it is carried along as a spin is, so ``axis_y`` may turn negative
+    behind a snake.
 
     Parameters
     ----------
     setup : Setup
-        The ring with its RF driver, for instance from `cosy`.
+        The ring, for instance from `cosy`.
 
     Returns
     -------
@@ -42,20 +45,24 @@ def axis_around_ring(setup: Setup) -> xarray.Dataset:
     """
     import xarray
 
-    *static, driver = checked_setup(setup).split_arcs().elements
-    particles, ring = beam(setup), orbit(setup)
+    setup = checked_setup(setup).split_arcs()
+    elements, steps, ring = static(setup), steps_of(setup), orbit(setup)
     if not ring.has_axis:
         warn("this ring has no stable axis, so it is NaN: the spin tune is an integer")
     axes = [ring.axis]
-    for element in static:
-        axes.append(rotate(one_turn([element], particles), axes[-1]))
-    extent = setup.circumference or sum(element.length for element in static)
-    s = extent * np.array([0.0, *(exits(static, particles) if static else [])])
+    for own in steps:
+        axes.append(rotate(chain(own), axes[-1]) if own else axes[-1])
+    extent = sum(element.length for element in elements)
+    extent = extent if setup.orbit == "closed" else setup.circumference or extent
+    s = extent * np.array([0.0, *(exits(elements, beam(setup)) if elements else [])])
+    names = [element.name for element in (*setup.elements[len(elements) :], *elements)]
+    if not has_driver(setup):
+        axes, s = axes[1:], s[1:]
     values = np.where(ring.has_axis, np.array(axes).T, np.nan)
     return xarray.Dataset(
         {name: ("element", row, {"units": "1"}) for name, row in zip(AXIS, values, strict=True)},
         {
-            "element": [element.name for element in (driver, *static)],
+            "element": names,
             "s": ("element", s, {"units": "m"}),
         },
         provenance(setup, "axis_around_ring", {}),

@@ -10,8 +10,9 @@ from ..errors import warn
 from ..model.setup import Setup, orbit
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
+from .guard import run, without_orbit
 
 if TYPE_CHECKING:
     import xarray
@@ -29,6 +30,8 @@ class _SpinOrbit(Task):
         out["spin_tune"][:] = batch.flat(ring.spin_tune)
         for name, component in zip(AXIS, ring.axis, strict=True):
             out[name][:] = batch.flat(np.where(ring.has_axis, component, np.nan))
+        if "ok" in out:
+            out["ok"][:] = batch.flat(ring.has_axis)
 
 
 def spin_orbit(
@@ -42,7 +45,7 @@ def spin_orbit(
     Parameters
     ----------
     setup : Setup
-        The ring with its RF driver, for instance from `cosy`.
+        The ring, for instance from `cosy`.
     scan : dict of 1-D arrays, or pandas.DataFrame, optional
         Settings to vary, by name and in their own units. A dict gives every combination, with a
         dimension for each setting. A DataFrame gives one sample a row, along ``point``.
@@ -56,6 +59,7 @@ def spin_orbit(
     xarray.Dataset
         ``spin_tune``, on the branch nearest Gγ, and the unit vector ``axis_x``, ``axis_y``,
         ``axis_z`` at the driver, with ``axis_y ≥ 0``. Each has the dimensions of the scan.
+        On a closed orbit there are also ``ok`` and ``orbit_fault``, as from `closed_orbit`.
 
     Warns
     -----
@@ -75,7 +79,7 @@ def spin_orbit(
     array([ 0.      , -0.010321])
     """
     result = run(_SpinOrbit(), setup, scan, checkpoint, client)
-    if missing := count_where(result.variables["axis_y"], np.isnan):
+    if missing := count_where(result.variables["axis_y"], np.isnan) - without_orbit(result):
         warn(
             f"{missing} of {result['axis_y'].size} samples have no stable axis, so it is NaN: "
             "the spin tune is an integer, and a turn leaves every spin as it was"

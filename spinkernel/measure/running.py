@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..model.bmt import scaled
+from ..kernels.maths import scaled
 from ..model.numbers import EPSILON
 from ..model.ring import cross, dot
 from ..model.setup import batched, is_setting, orbit
+from ..model.turn import tolerant
 from ..scans.results import setup_of
 from .orbit import AXIS
 from .tracking import SPIN
@@ -115,4 +116,4 @@ def _nominal_tune(data: xarray.Dataset) -> tuple[Any, float]:
         for name, coordinate in data.coords.items()
         if is_setting(setup, str(name))
     }
-    return orbit(batched(setup, scanned)).spin_tune, -1.0 if setup.clockwise else 1.0
+    return orbit(tolerant(batched(setup, scanned))).spin_tune, -1.0 if setup.clockwise else 1.0

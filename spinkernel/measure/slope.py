@@ -7,19 +7,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.drive import drive_of
+from ..model.drive import Drive, drive_of
 from ..model.ring import dot
 from ..model.setup import Setup
 from ..scans.grid import Batch, Scan
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import checked_spin, initial_spin
 from .averaging import averaged_motion
+from .frozen import is_frozen, true_slope
+from .guard import run
 from .oscillations import checked_run, first_rise
-from .strength import TRUSTED, warn_unless_ok
+from .strength import CAUSES, TRUSTED, warn_unless_ok
 
 if TYPE_CHECKING:
     import xarray
+
+
+_CAUSES = (
+    f"{CAUSES}. With frozen spin: the slope is below its rounding, or below the third order in the "
+    "orbit, so all that is known is that it lies within slope_err"
+)
 
 
 class _InitialSlope(Task):
@@ -40,6 +48,16 @@ class _InitialSlope(Task):
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         drive = drive_of(batch.setup)
+        frozen = batch.flat(is_frozen(drive))
+        if not frozen.all():
+            self._fill_averaged(batch, drive, out, advance)
+        if frozen.any():
+            slope, error = true_slope(batch.setup, drive, initial_spin(batch, self.spin))
+            found = {"slope": slope, "slope_err": error, "ok": error <= TRUSTED * abs(slope)}
+            for name, values in found.items():
+                np.copyto(out[name], batch.flat(values), where=frozen)
+
+    def _fill_averaged(self, batch: Batch, drive: Drive, out: Arrays, advance: Advance) -> None:
         motion = averaged_motion(batch, drive)
         spin = drive.into_frame(initial_spin(batch, self.spin))
         fit = first_rise(batch, drive, motion, self.run, spin, advance)
@@ -70,10 +88,14 @@ def initial_slope(
     The slope is that of ``spin_y`` at turn 0, averaged over the fast precession. Unlike a
     resonance strength, it depends on the RF phase and includes the setup's ``amplification``.
 
+    Where the spin is frozen, or nearly so, there is nothing to average over, and the slope is the
+    true dS_y/dt. That holds for spin tunes below 0.05 if the RF driver is off or absent, and below
+    0.001 if it is on.
+
     Parameters
     ----------
     setup : Setup
-        The ring with its RF driver, for instance from `cosy`.
+        The ring, for instance from `cosy` or `edm_ring`.
     turns : int, optional
         How many turns to track. By default each sample gets a run that suits its strength.
     points : int, optional
@@ -94,7 +116,8 @@ def initial_slope(
     -------
     xarray.Dataset
         ``slope`` and ``slope_err`` in 1/s, and ``ok``, which says that the error is below 1% of
-        the steepest slope that any phase gives. Each has the dimensions of the scan.
+        the steepest slope that any phase gives, or of a true slope itself. Each has the
+        dimensions of the scan.
 
     Warns
     -----
@@ -112,4 +135,4 @@ def initial_slope(
     4.30503e-06 per second
     """
     task = _InitialSlope(turns, points, spin)
-    return warn_unless_ok(run(task, setup, scan, checkpoint, client), "slopes")
+    return warn_unless_ok(run(task, setup, scan, checkpoint, client), "slopes", _CAUSES)

@@ -12,14 +12,15 @@ from ..errors import InputError, one_of, warn
 from ..kernels.table import Floats
 from ..model.drive import ALONG_AXIS, Drive, drive_of
 from ..model.numbers import EPSILON, Triple
-from ..model.setup import Setup, driver
+from ..model.setup import Setup, driver, require_driver
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import initial_spin
 from .averaging import Averaged, averaged_motion
 from .engines import rotation_tunes
+from .guard import run, without_orbit
 from .oscillations import Run, checked_run, first_rise, whole_oscillations
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ METHODS = ("frequency", "slope", "exact", "averaged")
 TRUSTED = 1e-2  # the largest relative error of a point that is ok
 
 _SMALLEST_TILT = 1e-13  # below it, rounding the kick about the axis acts as a detuning
-_CAUSES = (
+CAUSES = (
     "The usual causes: a strong kick; a tune near 0, 1/2 or 1/3; a driver within 1e-13 rad of the "
     "stable axis; a detuning far above the strength; or the given turns, points or spin"
 )
@@ -121,11 +122,11 @@ def _unsettled(motion: Averaged, value: Floats) -> Floats:
     return value * np.where(motion.neglected < 0.3, motion.locking, 1.0)
 
 
-def warn_unless_ok(result: xarray.Dataset, what: str) -> xarray.Dataset:
+def warn_unless_ok(result: xarray.Dataset, what: str, causes: str = CAUSES) -> xarray.Dataset:
     """Say how many points of a result are not to be trusted."""
     ok = result.variables["ok"]
-    if bad := count_where(ok, np.logical_not):
-        warn(f"{bad} of {ok.size} {what} are not known to {TRUSTED:.0%} (ok=False). {_CAUSES}")
+    if bad := count_where(ok, np.logical_not) - without_orbit(result):
+        warn(f"{bad} of {ok.size} {what} are not known to {TRUSTED:.0%} (ok=False). {causes}")
     return result
 
 
@@ -205,4 +206,5 @@ def resonance_strength(
     (3, 3)
     """
     task = _Strength(method, checked_run(turns, points, spin))
+    require_driver(setup, "a resonance strength")
     return warn_unless_ok(run(task, setup, scan, checkpoint, client), "strengths")

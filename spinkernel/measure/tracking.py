@@ -11,14 +11,16 @@ from ..errors import one_of
 from ..kernels.table import Floats
 from ..model.drive import drive_of
 from ..model.numbers import Triple
-from ..model.ring import part_of_turn, rotate
+from ..model.ring import exits, part_of_turn, rotate
 from ..model.setup import Setup, beam
+from ..model.turn import static, steps_of
 from ..scans.grid import Batch, Scan
 from ..scans.results import BY_FLOQUET
-from ..scans.runner import Checkpoint, Client, run
+from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 from .arguments import checked_spin, initial_spin, turn_numbers
 from .engines import METHODS, project, require_precision
+from .guard import run
 
 if TYPE_CHECKING:
     import xarray
@@ -71,14 +73,15 @@ class _Track(Task):
 
 def _finish_turns(batch: Batch, outputs: list[Floats], fractions: Floats) -> None:
     """Carry the spin of each whole turn through the elements that its fraction has reached."""
-    elements, particles = batch.setup.elements[:-1], beam(batch.setup)
+    elements = static(batch.setup)
+    steps, ends = steps_of(batch.setup), exits(elements, beam(batch.setup))
     partial = np.flatnonzero(fractions)
     step = max(1, _FRACTIONAL_BYTES // (len(outputs[0]) * 24 * (len(elements) + 8)))
     for first in range(0, partial.size, step):
         points = partial[first : first + step]
         fraction = fractions[points].reshape(-1, *(1 for _ in batch.shape))
         x, y, z = (output[:, points].T.reshape(-1, *batch.shape) for output in outputs)
-        turned: Triple = rotate(part_of_turn(elements, particles, fraction), (x, y, z))
+        turned: Triple = rotate(part_of_turn(steps, ends, fraction), (x, y, z))
         for output, component in zip(outputs, turned, strict=True):
             output[:, points] = component.reshape(points.size, -1).T
 
@@ -101,7 +104,7 @@ def track(
     Parameters
     ----------
     setup : Setup
-        The ring with its RF driver, for instance from `cosy`.
+        The ring, for instance from `cosy`.
     turns : float or 1-D array_like
         The last turn to track, or a list of the turns to report; at most 1e13. At a fractional
         turn, the spin has passed the elements in that part of the ring.

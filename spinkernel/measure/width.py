@@ -12,9 +12,9 @@ from ..model.drive import ALONG_AXIS, drive_of
 from ..model.numbers import checked_count
 from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch
-from ..scans.runner import run
 from ..scans.task import Advance, Arrays, Task, Variable
 from .averaging import averaged_motion
+from .guard import run
 from .oscillations import Run, whole_oscillations
 
 if TYPE_CHECKING:

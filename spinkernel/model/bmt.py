@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..kernels.maths import scaled
 from ..kernels.table import Floats
 from .numbers import POSITIVE, Triple, Value, checked_array, checked_number
 from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of
@@ -35,11 +36,6 @@ def spin_rotation(beam: Beam, b: Triple, e: Triple | None = None, bend: Value = 
 def deflection(beam: Beam, b: Triple, e: Triple) -> Triple:
     """The rotation vector of the velocity."""
     return b[0] + e[1] / beam.beta, b[1] - e[0] / beam.beta, 0.0
-
-
-def scaled(factor: Value, vector: Triple) -> Triple:
-    """``factor · vector``."""
-    return factor * vector[0], factor * vector[1], factor * vector[2]
 
 
 def thomas_bmt(

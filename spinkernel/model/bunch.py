@@ -1,12 +1,14 @@
 """A bunch: particles that differ in arrival time and in spin tune."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import AccuracyError, InputError
+from ..errors import AccuracyError, InputError, one_of
 from ..kernels import table as row
 from ..kernels.table import Floats
 from .numbers import (
@@ -15,11 +17,13 @@ from .numbers import (
     Value,
     check_settings,
     checked_count,
+    checked_number,
     checked_seed,
     setting,
     unchecked_copy,
 )
-from .setup import Setup, beam, orbit
+from .setup import Setup
+from .turn import beam, driver, off_momentum, orbit
 
 _MOMENTUM_STEP = 1e-6
 _SLOWEST_AVERAGED = 50  # synchrotron periods in one of the driven motion
@@ -27,12 +31,30 @@ _SLOWEST_AVERAGED = 50  # synchrotron periods in one of the driven motion
 
 @dataclass(frozen=True, kw_only=True)
 class Bunch:
-    """So many ``particles``, drawn from ``seed``.
+    """Particles that differ in arrival time and in spin tune.
 
-    Arrival times are Gaussian with the rms ``time_spread`` (s); or every particle swings with
-    ``time_amplitude`` (s), at a random phase. They oscillate at ``synchrotron_frequency`` (Hz),
-    and so does the momentum, through ``slip_factor`` = (ΔT/T) / (Δp/p), which modulates the spin
-    phase. ``tune_spread`` is the rms of a constant Gaussian offset of the spin tune.
+    Parameters
+    ----------
+    particles : int, optional
+        How many are tracked.
+    time_spread : float, optional
+        The rms of Gaussian arrival times, in s.
+    time_amplitude : float, optional
+        In place of that: every particle swings with this amplitude in s, at a random phase.
+    tune_spread : float, optional
+        The rms of a constant Gaussian offset of the spin tune.
+    synchrotron_frequency : float, optional
+        Of the arrival time and of the momentum, in Hz.
+    slip_factor : float or "lattice", optional
+        (ΔT/T) / (Δp/p), through which the momentum modulates the spin phase. ``"lattice"`` takes
+        it from each sample's closed orbit.
+    seed : int, optional
+        Of the draw. A larger bunch of the same seed starts with the same particles.
+
+    Examples
+    --------
+    >>> Bunch(particles=500, time_spread=50e-9, slip_factor="lattice").particles
+    500
     """
 
     particles: int = 1000
@@ -40,13 +62,19 @@ class Bunch:
     time_amplitude: float = setting("s", 0.0, NOT_NEGATIVE)
     tune_spread: float = setting("1", 0.0, NOT_NEGATIVE)
     synchrotron_frequency: float = setting("Hz", 0.0, NOT_NEGATIVE)
-    slip_factor: float = setting("1", -0.58, NOT_ZERO)
+    slip_factor: float | str | None = -0.58
     seed: int = 0
 
     def __post_init__(self) -> None:
         check_settings(self)
         object.__setattr__(self, "particles", checked_count("particles", self.particles, 2))
         object.__setattr__(self, "seed", checked_seed(self.seed))
+        slip = self.slip_factor
+        if slip is None or isinstance(slip, str):
+            slip = "lattice" if slip is None else one_of("slip_factor", slip, ["lattice"])
+        else:
+            slip = checked_number("slip_factor", slip, NOT_ZERO)
+        object.__setattr__(self, "slip_factor", slip)
         if self.time_spread and self.time_amplitude:
             raise InputError("give time_spread or time_amplitude, not both")
 
@@ -77,15 +105,22 @@ class Coupling(NamedTuple):
 
 def coupling_of(setup: Setup, bunch: Bunch) -> Coupling:
     """For a setup whose settings may be arrays."""
-    low, high = (
-        orbit(unchecked_copy(setup, {"momentum": setup.momentum * (1 + step)})).spin_tune
-        for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP)
-    )
-    chromaticity = (high - low - np.rint(high - low)) / (2 * _MOMENTUM_STEP)  # Gγβ² if magnetic
-    sense, f_rev = beam(setup).sense, setup.f_rev
+    slip: Value = bunch.slip_factor
+    if setup.orbit == "closed":
+        own_slip, chromaticity = off_momentum(setup)
+        slip = own_slip if bunch.slip_factor == "lattice" else slip
+    else:
+        low, high = (
+            orbit(unchecked_copy(setup, {"momentum": setup.momentum * (1 + step)})).spin_tune
+            for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP)
+        )
+        chromaticity = (high - low - np.rint(high - low)) / (2 * _MOMENTUM_STEP)  # Gγβ² if magnetic
+        slip = setup.slip_factor if bunch.slip_factor == "lattice" else slip
+    sense, f_rev, rf = beam(setup).sense, setup.f_rev, driver(setup)
+    f_rf = (rf.harmonic + orbit(setup).spin_tune) * f_rev + rf.detuning
     # Summed over the turns, Δp/p is the change of the arrival time over slip factor and period.
-    spin = sense * chromaticity * f_rev / bunch.slip_factor
-    return Coupling(sense, sense * setup.f_wf, spin, bunch.synchrotron_frequency / f_rev)
+    spin = sense * chromaticity * f_rev / slip
+    return Coupling(sense, sense * f_rf, spin, bunch.synchrotron_frequency / f_rev)
 
 
 def particle_table(column: Floats, coupling: Coupling, particles: Particles) -> Floats:

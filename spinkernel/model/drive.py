@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import table as row
+from ..kernels.maths import scaled
 from ..kernels.table import Floats
-from .bmt import scaled
 from .numbers import EPSILON, Triple, Value
 from .ring import Orbit, cross, dot
 from .setup import Setup, beam, driver, orbit

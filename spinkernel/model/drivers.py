@@ -1,13 +1,17 @@
 """The RF element of a ring: it kicks the spin once a turn, in step with the precession."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from .bmt import spin_rotation
 from .elements import Element, Solenoid
-from .numbers import POSITIVE, WHOLE, Triple, Value, setting
+from .elements.base import Changes
+from .numbers import POSITIVE, WHOLE, Triple, Value, is_set, option, setting
 from .particle import LIGHT_SPEED, Beam
 
 
@@ -35,19 +39,64 @@ class Driver(Element):
     amplification: float = setting("1", 1.0)
 
     def kick(self, beam: Beam) -> Value:
-        """The signed amplitude of the spin rotation, at unit amplification."""
+        """The amplitude of the spin rotation.
+
+        Parameters
+        ----------
+        beam : Beam
+            The beam's constants, as the setup hands them to its elements.
+
+        Returns
+        -------
+        float
+            In rad, signed, at unit amplification.
+        """
         raise NotImplementedError
 
     def axis(self) -> Triple:
-        """The unit vector that the spin is kicked about."""
+        """What the spin is kicked about.
+
+        Returns
+        -------
+        (x, y, z)
+            A unit vector.
+        """
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class WienFilter(Driver):
-    """Crossed RF fields, E along x and B along y, turned by ``angle`` about the beam.
+    """Crossed RF fields, E along x and B along y, that kick the spin and leave the orbit alone.
 
-    Unless ``b_integral`` (T·m) is given, it cancels the Lorentz force of ``e_integral`` (V).
+    Parameters
+    ----------
+    name : str, optional
+        Unique in its ring.
+    angle : float, optional
+        How far it is set to be turned about the beam, in rad: the setting ``wf_angle``.
+    e_integral : float, optional
+        The amplitude of ∫E dz in V.
+    b_integral : float, optional
+        The amplitude of ∫B dz in T·m. By default it cancels the Lorentz force.
+    length : float, optional
+        In m. The kick depends only on the integrals.
+    roll : float, optional
+        How far it really stands from its ``angle``, in rad.
+    rf_phase : float, optional
+        The RF phase at turn 0, in rad.
+    harmonic : int, optional
+        The frequency is ``(harmonic + spin tune) · f_rev + detuning + sweep_rate · t``.
+    detuning : float, optional
+        In Hz.
+    sweep_rate : float, optional
+        In Hz/s.
+    amplification : float, optional
+        A factor on the RF field.
+
+    Examples
+    --------
+    >>> WienFilter(angle=np.pi / 2, amplification=1000).axis()[0].item()
+    -1.0
     """
 
     name: str = "WF"
@@ -55,9 +104,21 @@ class WienFilter(Driver):
     e_integral: float = setting("V", FIELD_SETS["ideal"].electric)
     b_integral: float | None = setting("T·m", None)
     length: float = field(default=1.55, kw_only=True, metadata={"unit": "m", "rule": POSITIVE})
+    roll: float = option("rad")
 
     def magnetic_integral(self, beam: Beam) -> Value:
-        """∫B dz in T·m, given or matched."""
+        """The amplitude of ∫B dz, given or matched.
+
+        Parameters
+        ----------
+        beam : Beam
+            The beam's constants, as the setup hands them to its elements.
+
+        Returns
+        -------
+        float
+            In T·m.
+        """
         matched = self.e_integral / (beam.beta * LIGHT_SPEED)
         return matched if self.b_integral is None else self.b_integral
 
@@ -68,16 +129,55 @@ class WienFilter(Driver):
         return spin_rotation(beam._replace(eta=0.0), b, e)[1]
 
     def axis(self) -> Triple:
-        return -np.sin(self.angle), np.cos(self.angle), 0.0
+        angle = self.angle + self.roll if is_set(self.roll) else self.angle
+        return -np.sin(angle), np.cos(angle), 0.0
+
+    def _reversed(self, beam: Beam, polarity: float) -> Changes:
+        return {"angle": 0.0 - self.angle, "roll": 0.0 - self.roll}
 
 
 @dataclass(frozen=True)
 class RFSolenoid(Solenoid, Driver):
-    """A solenoid with an RF field: ``angle`` and ``field_integral`` are amplitudes."""
+    """A solenoid with an RF field, which kicks the spin about z.
+
+    Parameters
+    ----------
+    name : str, optional
+        Unique in its ring.
+    angle : float, optional
+        The amplitude of the spin's rotation in rad.
+    field_integral : float, optional
+        The amplitude of ∫B dz in T·m. Its rotation adds to ``angle``.
+    length : float, optional
+        In m.
+    field_error : float, optional
+        The relative error of its field.
+    dx, dy, ds, roll : float, optional
+        In m and rad. They have no effect.
+    pitch, yaw : float, optional
+        They must be 0: a tilted RF field would shake the beam.
+    rf_phase : float, optional
+        The RF phase at turn 0, in rad.
+    harmonic : int, optional
+        The frequency is ``(harmonic + spin tune) · f_rev + detuning + sweep_rate · t``.
+    detuning : float, optional
+        In Hz.
+    sweep_rate : float, optional
+        In Hz/s.
+    amplification : float, optional
+        A factor on the RF field.
+
+    Examples
+    --------
+    >>> RFSolenoid(angle=1e-6).axis()
+    (0.0, 0.0, 1.0)
+    """
 
     name: str = "RFS"
 
     def kick(self, beam: Beam) -> Value:
+        if np.any(self.pitch) or np.any(self.yaw):
+            raise InputError(f"a tilt of the RF solenoid {self.name} cannot be modelled")
         return self.rotations(beam)[0][2]
 
     def axis(self) -> Triple:

@@ -4,7 +4,6 @@ A setting is a float. While a scan runs, a private copy of the setup holds array
 so every formula of the model is written to broadcast.
 """
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -42,6 +41,32 @@ WHOLE = Rule("a whole number", lambda value: value == np.rint(value))
 def setting(unit: str, default: Any = dataclasses.MISSING, rule: Rule = FINITE) -> Any:
     """Declare a dataclass field as a numeric setting. A default of None makes it optional."""
     return dataclasses.field(default=default, metadata={"unit": unit, "rule": rule})
+
+
+def option(unit: str | None, default: Any = 0.0, rule: Rule = FINITE) -> Any:
+    """Declare a keyword-only field that is stored only if it differs from its default.
+
+    With a ``unit`` it is a numeric setting.
+    """
+    about = {} if unit is None else {"unit": unit, "rule": rule}
+    return dataclasses.field(default=default, kw_only=True, metadata=about | {"optional": True})
+
+
+def stored_fields(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass, without the options that are at their defaults."""
+    values = vars(record)
+    defaults = _optional_defaults(type(record))  # type: ignore[arg-type]
+    return {k: v for k, v in values.items() if k not in defaults or v != defaults[k]}
+
+
+@cache
+def _optional_defaults(kind: Any) -> dict[str, Any]:
+    return {f.name: f.default for f in dataclasses.fields(kind) if "optional" in f.metadata}
+
+
+def is_set(value: Value) -> bool:
+    """Whether a setting is scanned, or other than 0."""
+    return isinstance(value, np.ndarray) or bool(value != 0)
 
 
 def settings_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
@@ -115,6 +140,25 @@ def check_settings(record: Any, prefix: str = "") -> None:
             object.__setattr__(record, name, int(number) if rule is WHOLE else number)
 
 
+class Remembering:
+    """A frozen record with room for what is derived from it, which copies and pickles leave out."""
+
+    __slots__ = ("_memo",)
+    _memo: dict[str, Any]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
+def memo_of(record: Remembering) -> dict[str, Any]:
+    """What has been derived from this record so far."""
+    try:
+        return record._memo
+    except AttributeError:
+        object.__setattr__(record, "_memo", {})
+        return record._memo
+
+
 def as_record(name: str, kind: type[Record], given: Any) -> Record:
     """``given`` if it is of this kind, or one made from a mapping, as a file holds it."""
     if isinstance(given, Mapping):
@@ -127,9 +171,8 @@ def as_record(name: str, kind: type[Record], given: Any) -> Record:
 
 def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:
     """A copy of a frozen dataclass whose settings may be arrays."""
-    changed = copy.copy(record)
-    for name, value in changes.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(record))
+    vars(changed).update(vars(record), **changes)
     return changed
 
 

@@ -1,5 +1,7 @@
 """Particles, and the kinematics of a beam of them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -16,10 +18,29 @@ _HALF_INTEGER = Rule("one of 0.5, 1, 1.5, …", lambda s: (s > 0) & (2 * s == np
 
 @dataclass(frozen=True)
 class Particle:
-    """A particle by its mass (MeV), charge (e), magnetic anomaly and spin (ħ).
+    """A species of particle.
 
-    Wherever a particle is asked for, ``"deuteron"``, ``"proton"`` and ``"helium-3"`` work too.
+    Wherever a particle is asked for, the names ``"deuteron"``, ``"proton"`` and ``"helium-3"``
+    work too, in any letter case. The deuteron has the paper's constants, and the other two those
+    of CODATA.
 
+    Parameters
+    ----------
+    mass : float
+        In MeV.
+    charge : float
+        In units of e, with its sign.
+    G : float
+        The magnetic anomaly (g − 2) / 2.
+    spin : float
+        In units of ħ.
+    name : str, optional
+        What to call it in messages.
+    hbar_c : float, optional
+        The value of ħc in MeV·fm that turns an EDM into η.
+
+    Examples
+    --------
     >>> Particle(mass=105.6583755, charge=-1, G=1.16592e-3, spin=0.5, name="muon").charge
     -1.0
     """
@@ -55,7 +76,8 @@ def as_particle(particle: Particle | str) -> Particle:
     """The particle itself, or the one of that name."""
     if isinstance(particle, Particle):
         return particle
-    name = one_of("particle", particle, ["deuteron", *_CODATA_NAMES])
+    written = particle.strip().lower() if isinstance(particle, str) else particle
+    name = one_of("particle", written, ["deuteron", *_CODATA_NAMES])
     return _DEUTERON if name == "deuteron" else _from_codata(name)
 
 

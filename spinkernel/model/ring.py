@@ -1,18 +1,24 @@
 """From a sequence of static elements to one rotation, its stable axis and its spin tune."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.maths import cross as cross
+from ..kernels.maths import dot as dot
+from ..kernels.maths import scaled
 from ..kernels.rotations import chain
 from ..kernels.table import Floats
-from .bmt import scaled
-from .elements import Element
 from .numbers import EPSILON, Triple, Value
 from .particle import Beam
+
+if TYPE_CHECKING:
+    from .elements import Element
 
 _SAME_PLACE = 1e-12  # of a turn: sums of lengths are rounded
 
@@ -27,22 +33,37 @@ class Orbit(NamedTuple):
 
 
 def one_turn(elements: Sequence[Element], beam: Beam) -> Floats:
-    """The quaternion of all elements and the sum of their angles, on a first axis of 5."""
+    """On a fixed orbit: the quaternion and the sum of all angles, on a first axis of 5."""
     return chain([vector for element in elements for vector in element.rotations(beam)])
 
 
-def orbit_of(elements: Sequence[Element], beam: Beam) -> Orbit:
-    """The stable axis in front of the first element, and the spin tune."""
-    w, x, y, z, path = one_turn(elements, beam)
+def orbit_of(turn: Floats, electric: Value, beam: Beam) -> Orbit:
+    """The stable axis and the spin tune of a turn with so much ``electric`` precession."""
+    w, x, y, z, path = turn
     sine = np.sqrt(x * x + y * y + z * z)
     leading = np.where(y != 0, y, np.where(z != 0, z, x))
     length = np.copysign(np.where(sine > 0, sine, 1.0), np.where(sine > 0, leading, 1.0))
     axis = (x / length + 0.0, np.where(sine > 0, y / length, 1.0) + 0.0, z / length + 0.0)
     rotation = np.arctan2(np.copysign(sine, length * np.copysign(1.0, w)), np.abs(w)) / math.pi
-    electric = sum(element.electric_precession(beam) for element in elements)
     nominal = beam.G * beam.gamma + electric / math.tau
     tune = beam.sense * rotation
-    return Orbit(axis, rotation, tune + np.rint(nominal - tune), sine > 2 * EPSILON * path)
+    # An electric field's precession cancels against Gγ, and leaves the rounding of both.
+    has_axis = sine > 2 * EPSILON * (path + abs(electric))
+    return Orbit(axis, rotation, tune + np.rint(nominal - tune), has_axis)
+
+
+def vector_of(quaternion: Any, nominal: Triple) -> Triple:
+    """The rotation vector on the branch of ``nominal``, so that a part of it is sensible."""
+    w, x, y, z = quaternion[:4]
+    sine = np.sqrt(x * x + y * y + z * z)
+    axis = scaled(1 / np.where(sine > 0, sine, 1.0), (x, y, z))
+    angle = 2 * np.arctan2(sine, w)
+    return scaled(angle + math.tau * np.rint((dot(axis, nominal) - angle) / math.tau), axis)
+
+
+def as_one(steps: Sequence[Triple], nominal: Triple) -> Triple:
+    """One rotation vector for all steps."""
+    return vector_of(chain(steps), nominal)
 
 
 def exits(elements: Sequence[Element], beam: Beam) -> list[Value]:
@@ -59,28 +80,17 @@ def exits(elements: Sequence[Element], beam: Beam) -> list[Value]:
     return [end / ends[-1] for end in ends]
 
 
-def part_of_turn(elements: Sequence[Element], beam: Beam, fraction: Value) -> Floats:
+def part_of_turn(steps: Sequence[list[Triple]], ends: Sequence[Value], fraction: Value) -> Floats:
     """The quaternion, on a first axis of 4, of what a ``fraction`` of a turn has passed."""
     vectors = []
     start: Value = 0.0
-    for element, end in zip(elements, exits(elements, beam), strict=True):
+    for own, end in zip(steps, ends, strict=True):
         inside = (fraction - start) / np.where(end > start, end - start, np.inf)
         passed = np.where((fraction > 0) & (fraction >= end - _SAME_PLACE), 1.0, inside)
-        steps = element.rotations(beam)
-        for index, vector in enumerate(steps):
-            vectors.append(scaled(np.clip(passed * len(steps) - index, 0, 1), vector))
+        for index, vector in enumerate(own):
+            vectors.append(scaled(np.clip(passed * len(own) - index, 0, 1), vector))
         start = end
     return chain([*vectors, scaled(fraction, (0.0, 0.0, 0.0))])[:4]
-
-
-def cross(a: Triple, b: Triple) -> Triple:
-    """``a × b``."""
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-def dot(a: Triple, b: Triple) -> Value:
-    """``a · b``."""
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def rotate(quaternion: Floats, vector: Triple) -> Triple:

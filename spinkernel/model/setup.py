@@ -1,47 +1,85 @@
 """A beam in a ring: everything that a measurement needs, addressed by named settings."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..errors import InputError, one_of, unknown
+from ..errors import InputError, one_of
 from ..kernels.table import Floats
-from .drivers import Driver, WienFilter
-from .elements import Arc, Element, Solenoid, element_from_dict, element_to_dict
+from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with_driver_last
+from .correction import OrbitCorrection, channels_of
+from .drivers import WienFilter
+from .elements import Element
+from .elements.base import element_from_dict, element_to_json
 from .numbers import (
     POSITIVE,
+    WHOLE,
+    Remembering,
     Rule,
     Value,
+    as_record,
     check_settings,
     checked_array,
     checked_flag,
     checked_number,
+    memo_of,
+    option,
     setting,
     settings_of,
+    stored_fields,
     unchecked_copy,
 )
-from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of
-from .ring import Orbit, one_turn, orbit_of, rotate
+from .other_beam import other_beam
+from .particle import LIGHT_SPEED, Particle, as_particle, beam_of
+from .ring import rotate
+from .turn import beam as beam
+from .turn import circumference, edm_tilt, has_driver, off_momentum, shared, static, turn_of
+from .turn import driver as driver
+from .turn import orbit as orbit
 
-_OWN, _PARTICLE = -1, -2  # in place of an element's index
-_PARTICLE_SETTINGS = ("mass", "charge", "G")
-_CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes")
-_DRIVER_SETTINGS = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification")
-_FILTER_SETTINGS = ("angle", "length", "e_integral", "b_integral")
-_SOLENOID_SETTINGS = {"S1": "chi1", "S2": "chi2"}
+_CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
 
 
 @dataclass(frozen=True, repr=False)
-class Setup:
-    """A ring of named ``elements`` with one RF driver among them, and the beam in it.
+class Setup(Remembering):
+    """A ring of named elements, and the beam in it.
 
-    Turn 0 is just behind the driver. ``circumference`` (m) defaults to the sum of the lengths.
-    Read a setting as ``setup.chi1`` or ``setup["D3.roll"]``, and change it with ``replace``.
+    A setup is frozen. Read a setting as ``setup.chi1`` or ``setup["D3.roll"]``, and get a changed
+    copy with ``replace``.
 
+    Parameters
+    ----------
+    elements : sequence of elements
+        In the order of the beam, with at most one ``WienFilter`` or ``RFSolenoid``. Turn 0 is just
+        behind that driver, or in front of the first element if there is none.
+    particle : Particle or str
+        A ``Particle``, ``"deuteron"``, ``"proton"`` or ``"helium-3"``.
+    momentum : float
+        In MeV/c, outside all electric fields.
+    edm : float, optional
+        The electric dipole moment in e·cm.
+    circumference : float, optional
+        In m; by default the sum of the lengths.
+    clockwise : bool, optional
+        Whether the orbit turns about −y, as in MAD-X, and not about +y.
+    edm_sign : {"bmt", "paper"}, optional
+        The sign of the EDM's tilt: that of Thomas-BMT, or the paper's opposite one.
+    notes : sequence of str, optional
+        Caveats, which every result repeats.
+    orbit : {"fixed", "closed"}, optional
+        With ``"fixed"`` the beam stays where it is, whatever the errors. With ``"closed"`` each
+        sample finds its own closed orbit, so the ring needs its lengths and its focusing.
+    correction : OrbitCorrection, optional
+        Steers the closed orbit of each sample.
+
+    Examples
+    --------
     >>> from spinkernel import Dipole, Solenoid, WienFilter
     >>> ring = [Dipole("D1", 2 * np.pi, length=100), Solenoid("S1"), WienFilter()]
     >>> setup = Setup(ring, particle="proton", momentum=500).replace(chi1=0.01)
@@ -57,7 +95,9 @@ class Setup:
     circumference: float | None = setting("m", None, POSITIVE)
     clockwise: bool = False
     edm_sign: str = "bmt"
-    notes: Sequence[str] = ()  # caveats, which every result repeats
+    notes: Sequence[str] = ()
+    orbit: str = option(None, "fixed")
+    correction: OrbitCorrection | None = option(None, None)
 
     if TYPE_CHECKING:  # a particle may be given by its name
 
@@ -73,46 +113,117 @@ class Setup:
     def __post_init__(self) -> None:
         check_settings(self)
         one_of("edm_sign", self.edm_sign, ("paper", "bmt"))
-        object.__setattr__(self, "elements", _with_driver_last(self.elements))
+        one_of("orbit", self.orbit, ("fixed", "closed"))
+        object.__setattr__(self, "elements", with_driver_last(self.elements))
         object.__setattr__(self, "particle", as_particle(self.particle))
         object.__setattr__(self, "clockwise", checked_flag("clockwise", self.clockwise))
         notes = (self.notes,) if isinstance(self.notes, str) else tuple(self.notes)
         object.__setattr__(self, "notes", notes)
-        if self.circumference is None and not any(e.length for e in self.elements[:-1]):
-            raise InputError("the ring has no length: give circumference, or the elements' lengths")
+        self._require_length()
+        if self.correction is not None:
+            correction = as_record("correction", OrbitCorrection, self.correction)
+            object.__setattr__(self, "correction", correction)
+            if self.orbit != "closed":
+                raise InputError("a correction steers the closed orbit: it needs orbit='closed'")
+            shared(self)[correction] = channels_of(correction, self.elements)
 
     def replace(self, **settings: Any) -> Self:
-        """A copy with other settings, such as ``chi1=0.01`` or ``**{"D3.roll": 1e-4}``."""
+        """A copy with other settings.
+
+        Parameters
+        ----------
+        **settings
+            Any parameter of ``Setup``, a named setting such as ``chi1=0.01``, or an element's, as
+            in ``**{"D3.roll": 1e-4}``. Numbers are in the units of the conventions.
+
+        Returns
+        -------
+        Setup
+            The changed copy.
+        """
         choices = {name: settings.pop(name) for name in _CHOICES if name in settings}
         setup = dataclasses.replace(self, **choices) if choices else self
-        setup = setup._addressing(settings)
-        for name, value in settings.items():
-            field = setup._field(name, also=_CHOICES)
-            if value is not None or field.default is not None:
-                checked_number(name, value, field.metadata["rule"])
-        return setup._changed(settings, lambda part, new: dataclasses.replace(part, **new))
+        setup = setup._addressing(settings)._changed(settings, is_checked=False)
+        setup._require_length()
+        return setup
+
+    def reversed(self, flip_magnets: bool = False) -> Self:
+        """The same hardware and errors, with the beam going the other way.
+
+        The other beam has its own frame: y is still up, and x and z are the opposite. Steerers
+        keep the kicks that a ``correction`` has given them for this beam.
+
+        Parameters
+        ----------
+        flip_magnets : bool, optional
+            Reverse the current in every magnet, which a ring needs if magnets bend it. Stray
+            fields in a ``FieldRegion`` stay as they are.
+
+        Returns
+        -------
+        Setup
+            With the elements in the other order, and ``clockwise`` the opposite.
+        """
+        turned = other_beam(self, checked_flag("flip_magnets", flip_magnets))
+        return dataclasses.replace(
+            turned, elements=[dataclasses.replace(e) for e in turned.elements]
+        )
+
+    def frozen(self, by: str = "momentum") -> Self:
+        """A copy in which the spin keeps pointing along the beam.
+
+        Parameters
+        ----------
+        by : {"momentum", "magnetic"}, optional
+            What is changed: the momentum, or the share of magnetic bending in every
+            ``ElectricBend``. Read it back as ``.momentum`` or ``["E1.magnetic"]``.
+
+        Returns
+        -------
+        Setup
+            With a spin tune of 0 on the design orbit. The fields scale with the momentum.
+
+        Raises
+        ------
+        InputError
+            If this particle cannot be frozen that way in this ring.
+        """
+        from .freezing import freezing_settings
+
+        return self.replace(**freezing_settings(self, one_of("by", by, ("momentum", "magnetic"))))
 
     def split_arcs(self) -> Self:
-        """A copy in which every arc is replaced by its dipoles."""
-        parts = (e.dipoles() if isinstance(e, Arc) else [e] for e in self.elements)
-        return dataclasses.replace(self, elements=[element for part in parts for element in part])
+        """Replace every arc of ``cosy()`` by its dipoles.
+
+        Returns
+        -------
+        Setup
+            The same ring with each dipole as an element.
+        """
+        if not self._addresses.has_arcs:
+            return self
+        memo = memo_of(self)
+        if "split" not in memo:
+            memo["split"] = dataclasses.replace(self, elements=split(self.elements))
+        return memo["split"]
 
     def __getitem__(self, name: str) -> Any:
         setup = self._addressing([name])
-        owner, parameter = setup._locate(name)
+        owner, parameter = setup._addresses.locate(name)
         return getattr(setup._owner(owner), parameter)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._aliases():
+        if name.startswith("_") or name not in self._addresses.aliases:
             raise AttributeError(f"a Setup has no attribute {name!r}")
         return self[name]
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self._aliases()})
+        return sorted({*super().__dir__(), *self._addresses.aliases})
 
     def __repr__(self) -> str:
-        shown = {name: self[name] for name in self._aliases() if name not in _PARTICLE_SETTINGS}
-        shown |= {"clockwise": self.clockwise, "edm_sign": self.edm_sign}
+        shown = {n: self[n] for n in self._addresses.aliases if n not in PARTICLE_SETTINGS}
+        shown |= {"clockwise": self.clockwise, "edm_sign": self.edm_sign, "orbit": self.orbit}
+        shown |= {"correction": self.correction} if self.correction else {}
         settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         particle = self.particle.name or self.particle
         return f"<Setup: {particle}, {len(self.elements)} elements, {settings}>"
@@ -134,11 +245,16 @@ class Setup:
 
     @property
     def f_rev(self) -> float:
-        """The revolution frequency in Hz."""
-        length = self.circumference
-        if length is None:
-            length = sum(element.length for element in self.elements)
-        return self.beta * LIGHT_SPEED / length
+        """The revolution frequency on the design orbit, in Hz."""
+        return self.beta * LIGHT_SPEED / circumference(self)
+
+    @property
+    def slip_factor(self) -> float:
+        """(ΔT/T) / (Δp/p) on the closed orbit, which is 1/γ_t² − 1/γ² in a magnetic ring."""
+        try:
+            return _plain(off_momentum(self)[0])
+        except InputError as error:
+            raise InputError(f"the slip factor needs a lattice with its optics: {error}") from None
 
     @property
     def eta(self) -> float:
@@ -147,9 +263,8 @@ class Setup:
 
     @property
     def xi(self) -> float:
-        """The EDM's tilt of the stable axis in a magnetic ring: tan ξ = ηβ / 2G."""
-        G = self.particle.G
-        return _plain(np.arctan2(np.copysign(1, G) * self.eta * self.beta, 2 * abs(G)))
+        """The EDM's tilt of the stable axis in rad: tan ξ = ηβγ / 2ν, with ν = Gγ if magnetic."""
+        return _plain(edm_tilt(self))
 
     @property
     def psi_wf(self) -> float:
@@ -159,14 +274,14 @@ class Setup:
     @property
     def wf_fields(self) -> tuple[float, float]:
         """The Wien filter's ∫E dz in V and ∫B dz in T·m, given or matched, unamplified."""
-        element = driver(self)
+        element = driver(require_driver(self, "wf_fields"))
         if not isinstance(element, WienFilter):
             raise InputError(f"this ring's driver is a {type(element).__name__}, not a WienFilter")
         return element.e_integral, _plain(element.magnetic_integral(beam(self)))
 
     @property
     def spin_tune(self) -> float:
-        """Signed, and on the branch nearest Gγ."""
+        """Signed, and on the branch nearest Gγ, or nearest the design's in an electric ring."""
         return _plain(orbit(self).spin_tune)
 
     @property
@@ -178,21 +293,52 @@ class Setup:
     def one_turn_matrix(self) -> Floats:
         """The spin's rotation in one turn with the driver off, of shape (3, 3)."""
         x, y, z = np.eye(3)
-        return np.array(rotate(one_turn(self.elements[:-1], beam(self)), (x, y, z)))
+        return np.array(rotate(turn_of(self), (x, y, z)))
 
     def solenoid_angle(self, field_integral: Any) -> Any:
-        """The spin rotation in rad that a solenoid of so many T·m gives this beam."""
-        per_tesla_metre = Solenoid("S", field_integral=1.0).rotations(beam(self))[0][2]
+        """The spin rotation that a solenoid gives this beam.
+
+        Parameters
+        ----------
+        field_integral : float or array_like
+            In T·m.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            In rad, as ``chi1`` and ``chi2`` take it.
+        """
+        per_tesla_metre = (1 + self.particle.G) * beam(self).per_tesla_metre
         return _plain(per_tesla_metre * checked_array("field_integral", field_integral))
 
     def to_json(self) -> str:
-        """The whole setup as text, which ``from_json`` turns back into an equal one."""
-        elements = [element_to_dict(element) for element in self.elements]
-        return json.dumps(vars(self) | {"elements": elements, "particle": vars(self.particle)})
+        """The whole setup as text.
+
+        Returns
+        -------
+        str
+            JSON, which ``from_json`` turns back into an equal setup.
+        """
+        stored: dict[str, Any] = stored_fields(self) | {"particle": vars(self.particle)}
+        if self.correction is not None:
+            stored["correction"] = vars(self.correction)
+        elements = ", ".join(map(element_to_json, stored.pop("elements")))
+        return f'{{"elements": [{elements}], {json.dumps(stored)[1:]}'
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        """The setup that ``to_json`` wrote, as in a result's ``attrs["setup"]``."""
+        """Read a stored setup.
+
+        Parameters
+        ----------
+        text : str
+            What ``to_json`` wrote, as in a result's ``attrs["setup"]``.
+
+        Returns
+        -------
+        Setup
+            With a fixed orbit, unless the text says otherwise.
+        """
         try:
             stored = json.loads(text)
             elements = [element_from_dict(element) for element in stored.pop("elements")]
@@ -200,77 +346,48 @@ class Setup:
         except (json.JSONDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"this is not a stored setup: {error!r}") from None
 
-    def _aliases(self) -> dict[str, tuple[int, str]]:
-        last = len(self.elements) - 1
-        aliases = {name: (_OWN, name) for name in settings_of(Setup)}
-        for index, element in enumerate(self.elements[:-1]):
-            if element.name in _SOLENOID_SETTINGS and isinstance(element, Solenoid):
-                aliases[_SOLENOID_SETTINGS[element.name]] = (index, "angle")
-        if isinstance(self.elements[last], WienFilter):
-            aliases |= {f"wf_{name}": (last, name) for name in _FILTER_SETTINGS}
-        aliases |= {name: (last, name) for name in _DRIVER_SETTINGS}
-        return aliases | {name: (_PARTICLE, name) for name in _PARTICLE_SETTINGS}
+    @property
+    def _addresses(self) -> Addresses:
+        known = shared(self)
+        if "addresses" not in known:
+            known["addresses"] = Addresses(self.elements)
+        return known["addresses"]
+
+    def _require_length(self) -> None:
+        if self.circumference is None and not any(e.length for e in static(self)):
+            raise InputError("the ring has no length: give circumference, or the elements' lengths")
 
     def _owner(self, index: int) -> Any:
-        return self.elements[index] if index >= 0 else self if index == _OWN else self.particle
-
-    def _locate(self, name: str, also: Iterable[str] = ()) -> tuple[int, str]:
-        element_name, dotted, parameter = str(name).rpartition(".")
-        if not dotted:
-            aliases = self._aliases()
-            if name in aliases:
-                return aliases[name]
-            if name in _SOLENOID_SETTINGS.values():
-                raise InputError(f"{name} needs a Solenoid named 'S{name[-1]}': this ring has none")
-            raise unknown("setting", name, [*aliases, *also])
-        for index, element in enumerate(self.elements):
-            if element.name == element_name:
-                one_of(f"parameter of {element_name}", parameter, settings_of(type(element)))
-                return index, parameter
-        raise unknown("element", element_name, (e.name for e in self.split_arcs().elements))
-
-    def _field(self, name: str, also: Iterable[str] = ()) -> dataclasses.Field[Any]:
-        owner, parameter = self._locate(name, also)
-        return settings_of(type(self._owner(owner)))[parameter]
+        return self.elements[index] if index >= 0 else self if index == OWN else self.particle
 
     def _addressing(self, names: Iterable[str]) -> Self:
         """This setup, with its arcs split if one of the names needs that."""
-        wanted = {str(name).rpartition(".")[0] for name in names} - {""}
-        missing = wanted and wanted - {element.name for element in self.elements}
-        return self.split_arcs() if missing else self
+        return self.split_arcs() if self._addresses.needs_split(names) else self
 
-    def _changed(self, settings: Mapping[str, Any], copy: Callable[[Any, Any], Any]) -> Self:
-        changes: dict[int, dict[str, Any]] = {_OWN: {}}
-        names: dict[tuple[int, str], str] = {}
+    def _changed(self, settings: Mapping[str, Any], *, is_checked: bool) -> Self:
+        changes: dict[int, dict[str, Any]] = {OWN: {}}
+        locate = self._addresses.locate
         for name, value in settings.items():
-            owner, parameter = place = self._locate(name)
-            if names.setdefault(place, name) != name:
-                raise InputError(f"{names[place]} and {name} are the same setting: give one")
-            changes.setdefault(owner, {})[parameter] = value
-        own = changes.pop(_OWN)
-        if _PARTICLE in changes:
-            own["particle"] = copy(self.particle, changes.pop(_PARTICLE))
+            owner, parameter = place = locate(name, _CHOICES)
+            new = changes.setdefault(owner, {})
+            if parameter in new:
+                first = next(other for other in settings if locate(other) == place)
+                raise InputError(f"{first} and {name} are the same setting: give one")
+            if not is_checked:
+                field = settings_of(type(self._owner(owner)))[parameter]
+                if value is not None or field.default is not None:
+                    value = checked_number(name, value, rule := field.metadata["rule"])
+                    value = int(value) if rule is WHOLE else value
+            new[parameter] = value
+        own = changes.pop(OWN)
+        if PARTICLE in changes:
+            own["particle"] = unchecked_copy(self.particle, changes.pop(PARTICLE))
         elements = list(self.elements)
         for index, new in changes.items():
-            elements[index] = copy(elements[index], new)
-        return copy(self, own | {"elements": tuple(elements)})
-
-
-def _with_driver_last(given: Sequence[Element]) -> tuple[Element, ...]:
-    if not isinstance(given, Iterable):
-        raise InputError(f"elements must be a sequence of elements, not {given!r}")
-    elements = tuple(given)
-    seen: set[str] = set()
-    for element in elements:
-        if not isinstance(element, Element):
-            raise InputError(f"a ring is made of elements such as Dipole, not of {element!r}")
-        if element.name in seen:
-            raise InputError(f"two elements are named {element.name!r}: names must differ")
-        seen.add(element.name)
-    places = [index for index, element in enumerate(elements) if isinstance(element, Driver)]
-    if len(places) != 1:
-        raise InputError(f"a ring needs one WienFilter or RFSolenoid, not {len(places)}")
-    return elements[places[0] + 1 :] + elements[: places[0] + 1]
+            elements[index] = unchecked_copy(elements[index], new)
+        copy = unchecked_copy(self, own | {"elements": tuple(elements)})
+        memo_of(copy)["shared"] = shared(self)
+        return copy
 
 
 def _plain(value: Value) -> Value:
@@ -284,42 +401,32 @@ def checked_setup(setup: Any) -> Setup:
     return setup
 
 
-def beam(setup: Setup) -> Beam:
-    """The beam as the elements see it. ``edm_sign`` acts here and nowhere else."""
-    edm = -setup.edm if setup.edm_sign == "paper" else setup.edm
-    return beam_of(setup.particle, setup.momentum, edm, -1.0 if setup.clockwise else 1.0)
-
-
-def driver(setup: Setup) -> Driver:
-    """The ring's RF element."""
-    element = setup.elements[-1]
-    assert isinstance(element, Driver)
-    return element
-
-
-def orbit(setup: Setup) -> Orbit:
-    """The stable axis at the driver, and the spin tune."""
-    return orbit_of(setup.elements[:-1], beam(setup))
+def require_driver(setup: Any, purpose: str) -> Setup:
+    """``setup``, if it is one with an RF element."""
+    if not has_driver(checked_setup(setup)):
+        raise InputError(f"{purpose} needs a WienFilter or an RFSolenoid, and this ring has none")
+    return setup
 
 
 def is_setting(setup: Setup, name: str) -> bool:
     """Whether ``name`` addresses a numeric setting."""
-    try:
-        setup[name]
-    except InputError:
-        return False
-    return True
+    return setup._addressing([name])._addresses.find(name) is not None
 
 
 def units_and_rules(
     setup: Setup, names: Sequence[str], also: Iterable[str] = ()
 ) -> dict[str, tuple[str, Rule]]:
     """The unit and the rule of each named setting. ``also`` are other names to suggest."""
-    setup = setup._addressing(names)
-    fields = {name: setup._field(name, also).metadata for name in names}
-    return {name: (field["unit"], field["rule"]) for name, field in fields.items()}
+    setup, found = setup._addressing(names), {}
+    for name in names:
+        if name in _CHOICES:
+            raise InputError(f"{name} is no number, so it cannot be scanned: set it in the setup")
+        owner, parameter = setup._addresses.locate(name, also)
+        about = settings_of(type(setup._owner(owner)))[parameter].metadata
+        found[name] = about["unit"], about["rule"]
+    return found
 
 
 def batched(setup: Setup, settings: Mapping[str, Value]) -> Setup:
     """A private copy whose settings are checked arrays that broadcast against each other."""
-    return setup._addressing(settings)._changed(settings, unchecked_copy) if settings else setup
+    return setup._addressing(settings)._changed(settings, is_checked=True) if settings else setup

@@ -22,11 +22,12 @@ from numpy.typing import NDArray
 from ..atomic import replacing
 from ..errors import InputError, warn
 from ..model.setup import Setup
-from ..version import FORMAT, __version__
+from ..version import __version__
 from .grid import Grid
 from .pieces import Piece
 from .task import Arrays, Task, Variable
 
+_FORMAT = 1  # of the folder's layout
 _MANIFEST = "checkpoint.json"
 _BEGUN_BY = "begun by spinkernel"
 _CHUNK = re.compile(r"chunk-[0-9a-f]{12}-(\d+)-(\d+)\.npz")
@@ -210,7 +211,7 @@ def _identity(task: Task, setup: Setup, grid: Grid, most: int) -> dict[str, Any]
     for name, element in zip(names, elements, strict=True):
         settings |= {f"{name}.{key}": value for key, value in element.items()}
     identity = {
-        "checkpoint format": FORMAT,
+        "checkpoint format": _FORMAT,
         "the function": task.function,
         **{f"the option {name}": _summary(value) for name, value in task.options.items()},
         "the scan": ("a list of points in " if grid.is_list else "a grid of ")

@@ -48,6 +48,10 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
     if task.turns is not None:
         coordinates["turn"] = ("turn", task.turns, {"units": "1"})
         coordinates["time"] = _time(task.turns, setup, grid, is_lazy)
+    last = "turn" if task.along is None else task.along.dimension
+    if task.along is not None:
+        coordinates[last] = task.along.names
+        coordinates["s"] = (last, task.along.s, {"units": "m"})
     variables = {}
     for variable in task.variables:
         values = shaped[variable.name]
@@ -57,7 +61,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
             used = count_where(flags, np.asarray)
             attributes["method"] = "floquet" if used == grid.size else "mixed" if used else "turns"
         else:
-            dims = (*grid.dims, "turn") if variable.per_turn else grid.dims
+            dims = (*grid.dims, last) if variable.per_turn else grid.dims
             variables[variable.name] = (
                 dims,
                 values.wrapped() if is_lazy else values,

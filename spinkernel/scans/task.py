@@ -19,7 +19,15 @@ class Variable(NamedTuple):
     name: str
     unit: str = "1"
     dtype: type = np.float64
-    per_turn: bool = False
+    per_turn: bool = False  # or whatever else the task's last dimension is
+
+
+class Along(NamedTuple):
+    """A last dimension of places in the ring, in place of the turns."""
+
+    dimension: str
+    names: list[str]
+    s: list[float]  # m
 
 
 class Task(ABC):
@@ -28,6 +36,7 @@ class Task(ABC):
     function: str  # the public function, which with `options` repeats the call
     variables: tuple[Variable, ...]
     turns: NDArray[Any] | None = None  # the last dimension of the `per_turn` variables
+    along: Along | None = None
     uses_spin: bool = True
     # So many samples share a SIMD block and take as long as one. 1 if a sample fills blocks itself.
     samples_in_step: int = 8
@@ -43,7 +52,8 @@ class Task(ABC):
 
     def shape_of(self, variable: Variable) -> tuple[int, ...]:
         """The shape of one sample's value."""
-        return (len(self.turns),) if variable.per_turn and self.turns is not None else ()
+        labels = self.turns if self.along is None else self.along.names
+        return (len(labels),) if variable.per_turn and labels is not None else ()
 
     @property
     def bytes_per_sample(self) -> int:

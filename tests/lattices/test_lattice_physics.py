@@ -9,7 +9,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import spinkernel as sk
-from spinkernel.model.on_orbit import OrbitDipole, OrbitKick, OrbitQuadrupole, OrbitSolenoid
+from spinkernel.model.elements.on_orbit import (
+    OrbitDipole,
+    OrbitKick,
+    OrbitQuadrupole,
+    OrbitSolenoid,
+)
 from spinkernel.model.particle import as_particle, beam_of
 from spinkernel.model.ring import one_turn
 from tests.judges import lorentz, optics

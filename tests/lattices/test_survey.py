@@ -22,7 +22,7 @@ def test_entries_are_converted_and_added(survey):
         "Name;Roll [mrad];pitch [µrad];field error [%]\nd3;0,2;-50;0,1\nD7;-0,1;0;0\nWF;1,5;0;0\n"
     )
     setup = survey(text, sk.cosy(**{"D3.roll": 1e-4}))
-    found = [setup[n] for n in ("D3.roll", "D3.pitch", "D3.field_error", "D7.roll", "wf_angle")]
+    found = [setup[n] for n in ("D3.roll", "D3.pitch", "D3.field_error", "D7.roll", "WF.roll")]
     assert found == pytest.approx([3e-4, -5e-5, 1e-3, -1e-4, 1.5e-3])
 
 
@@ -39,17 +39,16 @@ def test_the_caveats_reach_results_once(survey):
 
 def test_an_offset_without_effect_is_said_to_have_none(survey):
     setup = survey("element,dx [mm],yaw [mrad]\nD1,0.1,0\nD2,0.2,0.1\nS1,0.3,0\n")
-    assert setup.elements == sk.cosy().elements
+    assert setup.one_turn_matrix == pytest.approx(sk.cosy().one_turn_matrix, abs=1e-15)
     assert setup.notes[1].endswith("dx has no effect on the spin in D1, D2, S1.")
     assert setup.notes[2].endswith("yaw has no effect on the spin in D2.")
 
 
 def test_a_lattice_feels_the_offsets_of_its_magnets(survey):
-    lattice = sk.read_tfs(FOLDER / "offset.tfs")
+    lattice = sk.read_tfs(FOLDER / "offset.tfs", orbit="fixed")
     setup = survey("element,dx [mm],dy [mm]\nQ1,0.1,0.2\nB1,0.3,0.4\n", lattice)
-    assert (
-        setup.elements == lattice.replace(**{"Q1.dx": 1e-4, "Q1.dy": 2e-4, "B1.dy": 4e-4}).elements
-    )
+    felt = lattice.replace(**{"Q1.dx": 1e-4, "Q1.dy": 2e-4, "B1.dy": 4e-4})
+    assert (setup.one_turn_matrix == felt.one_turn_matrix).all()
     assert setup.notes[-1].endswith("dx has no effect on the spin in B1.")
 
 
@@ -65,7 +64,7 @@ def test_a_column_can_be_ignored_by_name(survey):
         ("element,roll [mrad]\nD25,1\n", "line 2.*unknown element 'D25'"),
         ("element,roll [mrad]\nD1,1\nd1,2\n", "line 3.*on line 2 too"),
         ("element,roll [mrad],twist [mrad]\nD1,1,1\n", "'twist \\[mrad\\]' cannot be applied"),
-        ("element,pitch [mrad]\nS1,1\n", "pitch of S1, a Solenoid, cannot be modelled"),
+        ("element,pitch [mrad]\nWF,1\n", "pitch of WF, a WienFilter, cannot be modelled"),
         ("element,roll\nD1,1\n", "no unit"),
         ("element,roll [mm]\nD1,1\n", "'mm' cannot be used"),
         ("element,pitch [mrad],dphi [mrad]\nD1,1,1\n", "keep one"),

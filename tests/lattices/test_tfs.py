@@ -50,8 +50,8 @@ def test_a_lattice_takes_its_beam_and_conventions_from_the_table():
     other = sk.read_tfs(OFFSET, momentum=500)
     assert other.spin_tune == pytest.approx(naive.G * other.gamma, abs=1e-7)
     assert "970 MeV/c" in other.notes[0]
-    assert not sk.read_tfs(XTRACK).notes
-    assert "face angles" in sk.read_tfs(XTRACK, momentum=3000).notes[-1]
+    assert not sk.read_tfs(XTRACK, orbit="fixed").notes
+    assert "face angles" in sk.read_tfs(XTRACK, momentum=3000, orbit="fixed").notes[-1]
 
 
 def test_an_ideal_table_is_the_preset_ring_with_its_edm_and_rolls(saved):

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import spinkernel as sk
-from spinkernel.model.elements import _cos_sin
+from spinkernel.model.elements.base import cos_sin
 from spinkernel.model.particle import as_particle
 from tests.judges import naive
 
@@ -45,7 +45,7 @@ def test_rolling_every_dipole_tilts_the_axis_as_derived(roll, clockwise):
 
 def test_the_series_for_small_angles_loses_no_digit():
     angles = np.r_[np.geomspace(1e-30, 3, 3000), np.linspace(-6e-3, 6e-3, 3001)]
-    for ours, exact in zip(_cos_sin(angles), (np.cos, np.sin), strict=True):
+    for ours, exact in zip(cos_sin(angles), (np.cos, np.sin), strict=True):
         truth = exact(angles.astype(np.longdouble))
         assert (np.abs(ours - truth) <= np.spacing(np.abs(ours))).all()
 

@@ -188,7 +188,7 @@ def test_bad_settings_are_named(settings, message):
 @pytest.mark.parametrize(
     ("elements", "message"),
     [
-        ([sk.Dipole("D", 1, length=1)], "needs one WienFilter"),
+        ([], "at least one element"),
         ([sk.Drift("a", length=1), sk.WienFilter(), sk.RFSolenoid()], "not 2"),
         ([sk.Drift("a"), sk.Drift("a"), sk.WienFilter()], "two elements are named 'a'"),
         ([sk.Drift("a"), sk.WienFilter()], "no length"),

@@ -1,0 +1,53 @@
+"""The true slope of the vertical spin, where the precession is too slow to average over."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import stages as col
+from ..kernels.maths import added, cross, dot, scaled
+from ..model.drive import Drive
+from ..model.numbers import EPSILON, Triple, Value
+from ..model.setup import Setup, beam, driver
+from ..model.turn import solution, static
+
+# Spin tunes. The RF's resonance is the thing to measure down to a much slower precession.
+NEARLY_FROZEN, FROZEN_TO_THE_DRIVER = 0.05, 1e-3
+
+
+class TrueSlope(NamedTuple):
+    slope: Value  # 1/s
+    error: Value
+
+
+def is_frozen(drive: Drive) -> Value:
+    """Whether a sample's slope is the true one, and not the mean over its precession."""
+    limit = np.where(drive.kick == 0, NEARLY_FROZEN, FROZEN_TO_THE_DRIVER)
+    return np.abs(drive.orbit.spin_tune) < limit
+
+
+def true_slope(setup: Setup, drive: Drive, spin: Triple) -> TrueSlope:
+    """(Ω × S)_y, for the steady rotation Ω that gives the first turn."""
+    turn = scaled(math.tau * drive.orbit.rotation, drive.orbit.axis)
+    phase = drive.phase + drive.orbit.rotation + drive.detuning + drive.sweep / 2
+    kick = scaled(drive.kick * np.cos(math.tau * phase), driver(setup).axis())
+    omega = added(added(turn, kick), scaled(0.5, cross(kick, turn)))
+    error = (
+        _turn_error(setup) + EPSILON * abs(kick[0]) + dot(kick, kick) * np.hypot(turn[0], turn[2])
+    )
+    size = np.hypot(spin[0], spin[2])
+    return TrueSlope(cross(omega, spin)[1] * drive.f_rev + 0.0, error * size * drive.f_rev)
+
+
+def _turn_error(setup: Setup) -> Value:
+    """Of a turn's rotation about x and z in rad: rounding, and what the orbit's maps leave out."""
+    particles = beam(setup)
+    if setup.orbit == "fixed":
+        vectors = (vector for element in static(setup) for vector in element.rotations(particles))
+        return 4 * EPSILON * sum(abs(x) + abs(z) for x, _, z in vectors)
+    found = solution(setup)
+    tilts, (across, up) = found.rows(col.SPIN + 5, 1)[0], found.rows(col.REACH, 2)
+    with np.errstate(all="ignore"):
+        # A flat orbit tilts nothing, so every term holds the vertical orbit.
+        return 4 * EPSILON * (tilts + up) + 4 * up * (across + up) ** 2

@@ -1,0 +1,73 @@
+"""Running a measurement so that a sample with no closed orbit spoils no other."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import warn
+from ..model.closed import FAULTS
+from ..model.setup import Setup, checked_setup
+from ..model.turn import solution, tolerant
+from ..scans import runner
+from ..scans.grid import Batch, Scan
+from ..scans.results import count_where
+from ..scans.runner import Checkpoint, Client
+from ..scans.task import Advance, Arrays, Task, Variable
+
+if TYPE_CHECKING:
+    import xarray
+
+FAULT = "orbit_fault"
+
+
+class _Guarded(Task):
+    """A task on a closed orbit: it gains ``ok``, and the reason why a sample has no orbit."""
+
+    def __init__(self, task: Task, is_scan: bool) -> None:
+        self.task, self.is_scan = task, is_scan
+        for name in ("function", "turns", "uses_spin", "samples_in_step", "along"):
+            setattr(self, name, getattr(task, name))
+        self.adds_ok = all(variable.name != "ok" for variable in task.variables)
+        ok = [Variable("ok", dtype=np.bool_)] if self.adds_ok else []
+        self.variables = (*task.variables, *ok, Variable(FAULT, dtype=np.int8))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.task.options
+
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        if self.is_scan:
+            batch = batch._replace(setup=tolerant(batch.setup))
+        if self.adds_ok:
+            out["ok"][:] = True
+        self.task.fill(batch, out, advance)
+        out[FAULT][:] = batch.flat(solution(batch.setup).fault)
+        if (lost := np.flatnonzero(out[FAULT])).size:
+            for variable in self.task.variables:
+                out[variable.name][lost] = np.nan if variable.dtype is np.float64 else 0
+            out["ok"][lost] = False
+
+
+def run(
+    task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
+) -> xarray.Dataset:
+    """The task's variables for every sample, with one warning for those that have no orbit."""
+    if checked_setup(setup).orbit == "fixed":
+        return runner.run(task, setup, scan, checkpoint, client)
+    result = runner.run(_Guarded(task, scan is not None), setup, scan, checkpoint, client)
+    if lost := without_orbit(result):
+        faults = result.variables[FAULT]
+        counts = {
+            code: count_where(faults, partial(np.equal, code)) for code in range(1, len(FAULTS))
+        }
+        causes = "; ".join(f"in {n} the ring {FAULTS[code]}" for code, n in counts.items() if n)
+        warn(f"{lost} of {faults.size} samples are NaN, with ok=False: {causes}")
+    return result
+
+
+def without_orbit(result: xarray.Dataset) -> int:
+    """How many samples have no closed orbit, which ``run`` has warned of."""
+    return count_where(result.variables[FAULT], np.asarray) if FAULT in result.variables else 0

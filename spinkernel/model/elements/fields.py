@@ -1,0 +1,195 @@
+"""Elements that are given by their field integrals: solenoids, and regions of stray field."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError
+from ...kernels import stages as col
+from ...kernels.maths import scaled, turned
+from ..bmt import deflection, spin_rotation
+from ..numbers import Triple, Value, is_set, setting
+from ..particle import Beam
+from .base import Changes, Movable, Stage, cos_sin, stage
+from .bends import require_flip
+
+_STRAY = 1e-3  # rad: a field region that deflects more is a bending magnet
+
+
+def _as_moved(magnet: Movable, vector: Triple) -> Triple:
+    """A field of the magnet, with its rotation and its error."""
+    x, y, z = scaled(1 + magnet.field_error, vector) if is_set(magnet.field_error) else vector
+
+    def about(angle: Value, a: Value, b: Value) -> tuple[Value, Value]:
+        return turned(a, b, *cos_sin(angle)) if is_set(angle) else (a, b)
+
+    z, x = about(magnet.yaw, z, x)
+    y, z = about(magnet.pitch, y, z)
+    return *about(magnet.roll, x, y), z
+
+
+def solenoid_stage(columns: Stage, twist: Value, is_long: bool, flags: int = col.FRINGE) -> Stage:
+    """With no extent, a solenoid turns only the spin."""
+    if is_long:
+        return stage(col.SOLENOID, columns | {col.TWIST: twist}, flags)
+    return stage(col.THIN_SOLENOID, {col.ERROR: columns[col.ERROR], col.TURN + 2: twist})
+
+
+@dataclass(frozen=True)
+class Solenoid(Movable):
+    """A magnet with its field along the beam, which turns the spin about z.
+
+    On a closed orbit, one with a length also couples the planes, and steers if it is tilted. One
+    with no length turns only the spin, about the orbit's direction.
+
+    Parameters
+    ----------
+    name : str
+        Unique in its ring. The ``angle`` of ``"S1"`` and of ``"S2"`` is ``chi1`` and ``chi2``.
+    angle : float, optional
+        The spin's rotation in rad. An angle of π is a full Siberian snake.
+    field_integral : float, optional
+        In T·m. Its rotation adds to ``angle``.
+    length : float, optional
+        In m.
+    dx, dy, ds : float, optional
+        Its shift in m.
+    roll, pitch, yaw : float, optional
+        Its rotation about z, x and y in rad.
+    field_error : float, optional
+        The relative error of its field.
+
+    Examples
+    --------
+    >>> Solenoid("S1", field_integral=3e-3, length=2.0).field_integral
+    0.003
+    """
+
+    angle: float = setting("rad", 0.0)
+    field_integral: float = setting("T·m", 0.0)
+
+    def _rotation(self, beam: Beam) -> Value:
+        """Of the spin, with no error."""
+        return self.angle + (1 + beam.G) * (beam.per_tesla_metre * self.field_integral)
+
+    def _twist(self, beam: Beam) -> Value:
+        """Of the velocity, with no error."""
+        if not is_set(self.angle) and not is_set(self.field_integral):
+            return 0.0
+        twist = beam.per_tesla_metre * self.field_integral if is_set(self.field_integral) else 0.0
+        return twist + self.angle / (1 + beam.G)
+
+    def rotations(self, beam: Beam) -> list[Triple]:
+        x, y, z = _as_moved(self, (0.0, 0.0, self._rotation(beam)))
+        if not is_set(self.pitch) and not is_set(self.yaw):
+            return [(0.0, 0.0, z)]
+        return [spin_rotation(beam, scaled(1 / (1 + beam.G), (x, y, z)))]
+
+    def _stages(self, beam: Beam) -> list[Stage]:
+        return [solenoid_stage(self._placement(), self._twist(beam), self._is_thick())]
+
+    def _reversed(self, beam: Beam, polarity: float) -> Changes:
+        return self._mirrored(angle=polarity, field_integral=polarity)
+
+
+@dataclass(frozen=True)
+class FieldRegion(Movable):
+    """Any static fields, such as stray ones, by their integrals along the orbit.
+
+    On a closed orbit they kick the beam, and ``b_z`` acts as a solenoid's field does. Named among
+    the steerers of an ``OrbitCorrection``, a field region steers with an electric field.
+
+    Parameters
+    ----------
+    name : str
+        Unique in its ring.
+    e_x, e_y, e_z : float, optional
+        ∫E dz in V. ``e_z`` acts on the EDM alone: it does not accelerate.
+    b_x, b_y, b_z : float, optional
+        ∫B dz in T·m.
+    angle : float, optional
+        How far the design orbit bends here on a fixed orbit, in rad: by default as far as the
+        fields deflect it about y. On a closed orbit the design orbit goes straight.
+    length : float, optional
+        In m.
+    dx, dy, ds : float, optional
+        Its shift in m.
+    roll, pitch, yaw : float, optional
+        Its rotation about z, x and y in rad.
+    field_error : float, optional
+        The relative error of all its fields.
+
+    Examples
+    --------
+    A radial field of 1 nT over 10 m:
+
+    >>> FieldRegion("F1", b_x=1e-8).b_x
+    1e-08
+    """
+
+    e_x: float = setting("V", 0.0)
+    e_y: float = setting("V", 0.0)
+    e_z: float = setting("V", 0.0)
+    b_x: float = setting("T·m", 0.0)
+    b_y: float = setting("T·m", 0.0)
+    b_z: float = setting("T·m", 0.0)
+    angle: float | None = setting("rad", None)
+
+    def _fields(self, beam: Beam) -> tuple[Triple, Triple]:
+        b = scaled(beam.per_tesla_metre, (self.b_x, self.b_y, self.b_z))
+        return b, scaled(beam.per_volt, (self.e_x, self.e_y, self.e_z))
+
+    def rotations(self, beam: Beam) -> list[Triple]:
+        b, e = (_as_moved(self, vector) for vector in self._fields(beam))
+        return [spin_rotation(beam, b, e, beam.sense * self.bend(beam))]
+
+    def bend(self, beam: Beam) -> Value:
+        if self.angle is None:
+            return beam.sense * deflection(beam, *self._fields(beam))[1]
+        return self.angle
+
+    def electric_precession(self, beam: Beam) -> Value:
+        return beam.sense * beam.per_volt * self.e_x / beam.beta * (1 + beam.G) / beam.gamma
+
+    def _stages(self, beam: Beam) -> list[Stage]:
+        per_volt = beam.per_volt / beam.beta
+        fields = {
+            col.KICK_X: (beam.per_tesla_metre, self.b_y),
+            col.KICK_Y: (-beam.per_tesla_metre, self.b_x),
+            col.PUSH_X: (-per_volt, self.e_x),
+            col.PUSH_Y: (-per_volt, self.e_y),
+            col.TURN + 2: (per_volt, self.e_z),
+        }
+        kicks = {column: unit * size for column, (unit, size) in fields.items() if is_set(size)}
+        if self.angle is not None and is_set(self.angle):
+            raise InputError(
+                f"on a closed orbit the field region {self.name} only kicks: bend the design "
+                "orbit with a Dipole or an ElectricBend"
+            )
+        if not is_set(self.b_z):
+            return [stage(col.FIELD, self._placement() | kicks)]
+        halves = []
+        for side in (-0.25, 0.25):
+            place = {col.LENGTH: self.length / 2, col.DX: self.dx + side * self.length * self.yaw}
+            place[col.DY] = self.dy - side * self.length * self.pitch
+            twist = beam.per_tesla_metre * self.b_z / 2
+            halves.append(solenoid_stage(self._placement() | place, twist, self._is_thick()))
+        middle = stage(col.FIELD, self._placement() | kicks | {col.LENGTH: 0.0})
+        return [halves[0], middle, halves[1]]
+
+    def _reversed(self, beam: Beam, polarity: float) -> Changes:
+        flip = 1.0  # a stray field is no magnet
+        if np.any(np.abs(beam.per_tesla_metre * self.b_y) > _STRAY):
+            require_flip(self.name, polarity)
+            flip = -1.0
+        return self._mirrored(e_x=-1.0, e_z=-1.0, b_x=-flip, b_y=flip, b_z=-flip)
+
+    def _kicks(self, beam: Beam) -> tuple[Value, Value]:
+        about_x, about_y, _ = deflection(beam, *self._fields(beam))
+        return about_y, 0.0 - about_x
+
+    def _steered(self, beam: Beam, kick_x: Value, kick_y: Value) -> Changes:
+        volts = -beam.beta / beam.per_volt
+        return {"e_x": self.e_x + volts * kick_x, "e_y": self.e_y + volts * kick_y}

@@ -1,0 +1,23 @@
+"""The same hardware, as the counter-rotating beam meets it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
+
+from .numbers import unchecked_copy
+from .turn import beam, static, steered
+
+if TYPE_CHECKING:
+    from .setup import Setup
+
+AnySetup = TypeVar("AnySetup", bound="Setup")
+
+
+def other_beam(setup: AnySetup, flip_magnets: bool) -> AnySetup:
+    """For a setup whose settings may be arrays. The driver stays last."""
+    hardware, polarity = steered(setup), 1.0 if flip_magnets else -1.0
+    ring, particles = static(hardware), beam(setup)
+    met = (*ring[::-1], *hardware.elements[len(ring) :])
+    elements = tuple(unchecked_copy(e, e._reversed(particles, polarity)) for e in met)
+    changes = {"elements": elements, "clockwise": not setup.clockwise, "correction": None}
+    return unchecked_copy(setup, changes)
