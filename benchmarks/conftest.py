@@ -1,6 +1,7 @@
 """Collects the timings of one run, and prints their ratios beside the targets."""
 
 import pytest
+from release import RELEASE, ROOT, extract_release, seconds_in
 
 from spinkernel.cli.bench.speed import using_threads
 
@@ -41,6 +42,32 @@ def timed(benchmark):
         benchmark.pedantic(function, rounds=rounds, warmup_rounds=1)
         SECONDS[name] = benchmark.stats.stats.min / work
         return SECONDS[name]
+
+    return measure
+
+
+@pytest.fixture(scope="session")
+def release_tree(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    if not extract_release(folder):
+        pytest.skip(f"needs git and a clone whose history has the release {RELEASE}")
+    return folder
+
+
+@pytest.fixture
+def against_release(release_tree, tmp_path):
+    """The best seconds of `timed_code` on the release and on the working tree, taken in turn.
+
+    Each round runs `setup_code` in a fresh interpreter, with `tmp_path` as its working folder.
+    """
+
+    def measure(setup_code, timed_code, rounds=3):
+        times = [
+            [seconds_in(tree, setup_code, timed_code, tmp_path) for tree in (release_tree, ROOT)]
+            for _ in range(rounds)
+        ]
+        released, ours = map(min, zip(*times, strict=True))
+        return released, ours
 
     return measure
 
