@@ -9,6 +9,7 @@ from .fits.coherence import fit_coherence_time as fit_coherence_time
 from .fits.edm_map import fit_map as fit_map
 from .fits.sinusoid import fit_slopes as fit_slopes
 from .fits.tune_map import fit_tune_map as fit_tune_map
+from .lattices.any_lattice import read_lattice as read_lattice
 from .lattices.survey import apply_survey as apply_survey
 from .lattices.tfs import read_tfs as read_tfs
 from .measure.around import axis_around_ring as axis_around_ring

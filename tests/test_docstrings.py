@@ -13,8 +13,6 @@ LONGEST_ANNOTATION = 60
 # Exports whose docstrings are still to be written, with their methods.
 NOT_YET = {
     # rings
-    "apply_survey",
-    "read_tfs",
     "uncertainty_budget",
     # fits and maps
     "fit_coherence_time",

@@ -84,6 +84,8 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
     from ..model.setup import is_setting
 
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
+    if (sequence := given.pop("sequence", None)) is not None and lattice is None:
+        raise InputError("--sequence goes with --lattice")
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
     fringe, optics = given.pop("fringe", None), given.pop("optics", None)
     design, frozen = given.pop("ring", None), given.pop("frozen", None)
@@ -106,11 +108,13 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
         else:
             setup = edm_ring(design, frozen=bool(frozen), **beam)
     else:
-        from ..lattices.tfs import read_tfs
+        from ..lattices.any_lattice import read_lattice
 
         orbit = given.get("orbit", "closed" if correction else None)
         beam |= {} if orbit is None else {"orbit": orbit}
-        setup = read_tfs(lattice, fringe=fringe is not False, behind=behind, **beam)
+        setup = read_lattice(
+            lattice, sequence=sequence, fringe=fringe is not False, behind=behind, **beam
+        )
     if fields is not None:
         setup = with_fields(setup, fields)
     if twice := sorted(given.keys() & extra.keys()):
@@ -159,7 +163,11 @@ def setup_options(
             "metavar": "NAME=OTHER",
             "help": "Place WF, S1 or S2: S1=D6.",
         },
-        "--lattice": {"type": READABLE_FILE, "help": "A TFS twiss table, in place of COSY."},
+        "--lattice": {
+            "type": READABLE_FILE,
+            "help": "A TWISS table, a MAD-X file (which is run) or xtrack's JSON.",
+        },
+        "--sequence": {"metavar": "NAME", "help": "The lattice's sequence, if it has several."},
         "--optics/--no-optics": {
             "default": None,
             "help": "The COSY-like ring with quadrupoles, or the paper's with none.",

@@ -8,7 +8,7 @@ from ..model.closed import meeting_their_table
 from ..model.setup import Setup
 from ..model.turn import beam, path_of, solution, static
 from .magnets import lacking_columns
-from .twiss import Twiss
+from .rows import Twiss
 
 _SAME_TUNE, _OTHER_OPTICS = 1e-4, 1e-2
 _STAYS_FIXED = "The orbit stays fixed when a setting changes, since "

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, one_of
+from .rows import listed
 from .tfs_format import TfsTable
 
 INDEX = "INDEX"  # a column that finds a row's errors after rows were joined or turned round
@@ -47,7 +48,3 @@ def chosen(sequence: str | None, names: list[str], source: str) -> str:
     if sequence is None and len(names) > 1:
         raise InputError(f"{source} has several sequences: name one of {listed(names)} as sequence")
     return names[0] if sequence is None else one_of("sequence", sequence, names)
-
-
-def listed(names: list[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

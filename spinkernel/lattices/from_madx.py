@@ -7,7 +7,7 @@ sequence is only read, and is built again in a session of our own.
 import os
 import re
 import tempfile
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +15,18 @@ from typing import Any
 
 from ..errors import InputError
 from ..tables.sheets import checked_source
-from .design import Design, chosen, imported, listed, table_of
-from .madx_nodes import Node, node_of
+from .design import Design, chosen, imported, table_of
+from .madx_nodes import Node, as_defined, node_of
+from .rows import listed
 from .tfs_format import opened
 from .twiss import COLUMNS
 
 _STOP = re.compile(r"(^|[;{}])([ \t]*)(?:stop|exit|quit)\s*;", re.IGNORECASE | re.MULTILINE)
+_FATAL = re.compile(r"(?:fatal|error): *(.*)", re.IGNORECASE)
 _NAME = re.compile(r"[a-z][\w.$]*")
+_PLACEMENT = re.compile(r"([\w.$]+)(?::[\w.$]+)?,at:?=")
+_MOTION = re.compile(r",(dx|dy|ds|dphi|dtheta|dpsi):?=([^,]+)")
+_REFERS = ("entry", "centre", "exit")
 _OPTIONS = ("rbarc", "thin_foc")  # which change what a definition means
 _NO_BEAM = ("positron", 1.0)  # MAD-X's particle and energy until a BEAM gives them
 
@@ -43,6 +48,8 @@ def design_in_file(path: str | os.PathLike[str], sequence: str | None) -> Design
             _use(mad, name)
         beam, options = _beam(mad, name), _options(mad)
         nodes = _nodes(mad, name, beam)
+        mad.command.save(sequence=name, file=str(copy), noexpr=True)
+        _add_placements(nodes, copy.read_text(errors="replace"), mad)
     return _design(nodes, beam, options, f"{path}, sequence {name}")
 
 
@@ -53,28 +60,59 @@ def design_in_session(mad: Any, sequence: str | None) -> Design:
     source, beam, options = f"the MAD-X sequence {name}", _beam(mad, name), _options(mad)
     if mad.sequence[name].is_expanded:
         return _design(_nodes(mad, name, beam), beam, options, source)
-    with tempfile.TemporaryDirectory() as scratch, _session(source) as own:
-        saved = str(Path(scratch, "saved.seq"))  # USE would change the session, and SAVE does not
-        mad.command.save(sequence=name, file=saved, noexpr=True)
+    with _session(source) as own:  # since USE would change the user's
         own.command.option(**options)
-        own.call(saved)
+        own.input(_copy_of(mad.sequence[name], source))
         _use(own, name)
         nodes = _nodes(own, name, beam)
     return _design(nodes, beam, options, source)
 
 
+def _copy_of(sequence: Any, source: str) -> str:
+    """The definition of a sequence that is not in use."""
+    elements = list(sequence.elements)[1:-1]
+    if any(type(element).__name__ == "Sequence" for element in elements):
+        raise InputError(f"{source} holds other sequences: USE it first")
+    lines, refer = [], "centre"
+    for element in {element.name: element for element in elements}.values():
+        lines.append(f"{element.name}: {as_defined(element)};")
+        if element.length:
+            refer = _REFERS[round(2 * (element.at - element.position) / element.length)]
+    lines.append(f"{sequence.name}: sequence, refer={refer}, l={sequence.length!r};")
+    for element in elements:
+        origin = f", from={element['from']}" if element["from"] else ""
+        lines.append(f"{element.name}, at={element.at!r}{origin};")
+    return "\n".join([*lines, "endsequence;"])
+
+
+def _add_placements(nodes: list[Node], saved: str, mad: Any) -> None:
+    """Only SAVE shows the DY of ``Q, AT=1, DY=1e-3``, and it spoils the session that it runs in."""
+    waiting: dict[str, deque[Node]] = defaultdict(deque)
+    for node in nodes:
+        waiting[node.name].append(node)
+    for statement in re.sub(r"\s", "", saved).split(";"):
+        if (placed := _PLACEMENT.match(statement)) and waiting[placed[1].upper()]:
+            node = waiting[placed[1].upper()].popleft()
+            for column, value in dict(_MOTION.findall(statement)).items():
+                own = mad.eval(value) - mad.elements[placed[1]][column]
+                if abs(own) > 1e-9 * abs(mad.eval(value)):  # SAVE rounds
+                    node.errors[column.upper()] = node.errors.get(column.upper(), 0.0) + own
+
+
 @contextmanager
 def _session(source: str) -> Iterator[Any]:
     """A MAD-X of our own, whose last words explain a crash."""
-    madx, output = imported("cpymad.madx", "madx", source), deque[bytes](maxlen=200)
-    try:
-        with madx.Madx(stdout=output.append) as mad:
-            mad.input("option, -echo, -info;")
-            yield mad
-    except RuntimeError as error:
-        said = b"".join(output).decode(errors="replace").splitlines()
-        causes = [line.strip(" +=") for line in said if re.search("fatal|error", line, re.I)]
-        raise InputError(f"MAD-X stopped on {source}: {causes[-1] if causes else error}") from None
+    madx = imported("cpymad.madx", "madx", source)
+    with tempfile.TemporaryFile() as output:
+        try:
+            with madx.Madx(stdout=output, stderr=output) as mad:
+                mad.input("option, -echo, -info;")
+                yield mad
+        except RuntimeError as error:
+            output.seek(0)
+            causes = _FATAL.findall(output.read().decode(errors="replace"))
+            cause = causes[-1].strip() if causes else error
+            raise InputError(f"MAD-X stopped on {source}: {cause}") from None
 
 
 def _name_of(mad: Any, sequence: str | None, source: str) -> str:

@@ -26,8 +26,16 @@ _MOTIONS = {
 _FACES = ("E1", "E2", "FINT", "FINTX", "HGAP", "H1")
 _ORDERS = {"Quadrupole": 1, "Sextupole": 2, "Octupole": 3}
 _STRENGTHS = ("k1", "k1s", "k2", "k2s", "k3", "k3s")
-_ARRAYS = ("knl", "ksl")
-_RELATIVE_ARRAYS = ("knl_rel", "ksl_rel")
+_ARRAYS = ("knl", "ksl", "knl_rel", "ksl_rel")
+# Elements that are drifts while these are 0
+_SWITCHES = {
+    **dict.fromkeys(("SRotation", "XRotation", "YRotation"), ("angle",)),
+    "Rotation": ("rot_s_rad", "rot_x_rad", "rot_y_rad"),
+    "CrabCavity": ("crab_voltage",),
+    "RFMultipole": ("voltage", "knl", "ksl"),
+    "Wire": ("current",),
+    "NonLinearLens": ("knll",),
+}
 
 
 def design_in_json(path: str | os.PathLike[str], sequence: str | None) -> Design:
@@ -76,16 +84,18 @@ def _design(line: Any, source: str) -> Design:
         particle = json.dumps({"mass0": float(beam.mass0), "q0": float(beam.q0)})
         headers |= {"PARTICLE_ON_CO": particle, "P0C": float(beam.p0c[0])}
     taken: dict[str, dict[str, float]] = {}
-    errors, faces = [], []
+    errors, faces, kinds = [], [], []
     for name in line.element_names:
         element, magnet, key = _resolved(line, name)
         if key not in taken:
             taken[key] = _take_errors(magnet)
         errors.append(_of_slice(taken[key], element, magnet))
         faces.append(_faces(element, magnet))
+        kinds.append(_kind(element))
     twiss = _twiss(line, source)
     columns = {name: twiss[name.lower()] for name in COLUMNS if name.lower() in twiss._col_names}
     columns |= {name: [row.get(name, 0.0) for row in [*faces, {}]] for name in _FACES}
+    columns["ELEMENT_TYPE"] = [*kinds, ""]
     headers |= {"QX": twiss.qx, "QY": twiss.qy}
     return Design(table_of(source, headers, columns), errors, [])
 
@@ -114,6 +124,18 @@ def _resolved(line: Any, name: str) -> tuple[Any, Any, str]:
     return element, magnet, name
 
 
+def _kind(element: Any) -> str:
+    """xtrack steers with multipoles and reads at markers, and its table cannot show what is off."""
+    kind = type(element).__name__
+    if kind == "Multipole" and not element.order and not element.hxl:
+        return "Kicker"
+    if kind in ("Marker", "Device", "BeamPositionMonitor"):
+        return "Pickup"
+    if kind in _SWITCHES and not any(np.any(getattr(element, n, 0)) for n in _SWITCHES[kind]):
+        return "Drift"
+    return kind
+
+
 def _take_errors(magnet: Any) -> dict[str, float]:
     errors = {}
     for column, name in _MOTIONS.items():
@@ -135,7 +157,7 @@ def _take_field_error(magnet: Any) -> float:
     elif kind in _ORDERS:
         order = _ORDERS[kind]
         design = getattr(magnet, f"k{order}") * magnet.length
-    elif kind == "Multipole":
+    elif kind == "Multipole" and (magnet.hxl or magnet.main_order):
         order = 0 if magnet.hxl else int(magnet.main_order)
         design = magnet.hxl or (magnet.knl[order] if order < len(magnet.knl) else 0.0)
     else:
@@ -146,9 +168,9 @@ def _take_field_error(magnet: Any) -> float:
     for name in _STRENGTHS:
         if hasattr(magnet, name) and name != f"k{order}":
             setattr(magnet, name, getattr(magnet, name) / (1 + relative))
-    for name in (*_ARRAYS, *_RELATIVE_ARRAYS):
+    for name in _ARRAYS:
         array = getattr(magnet, name)
-        array[:] = np.array(array) / (1 + relative)
+        array[1:] = np.array(array)[1:] / (1 + relative)  # a stray kick stays in the orbit
     if order < len(magnet.knl_rel):
         magnet.knl_rel[order] = 0.0
     if order < len(magnet.knl):
@@ -163,7 +185,9 @@ def _of_slice(errors: dict[str, float], element: Any, magnet: Any) -> dict[str, 
         return errors
     if type(element).__name__.startswith("Drift"):
         return {}
-    return errors | {"ANCHOR": errors.get("ANCHOR", 0.0) - float(element.slice_offset)}
+    anchor = errors.get("ANCHOR", 0.0) - float(element.slice_offset)
+    bent = getattr(magnet, "hxl", 0.0) / magnet.length if magnet.length else 0.0
+    return errors | {"ANCHOR": anchor, "CURVATURE": float(getattr(magnet, "h", bent))}
 
 
 def _faces(element: Any, magnet: Any) -> dict[str, float]:

@@ -103,6 +103,14 @@ def node_of(element: Any, bv: float) -> Node:
     return node
 
 
+def as_defined(element: Any) -> str:
+    """The class and the attributes that ``node_of`` looks at."""
+    kind = element.base_name
+    names = {"l", *_KEPT.get(kind, ()), *_SWITCHES.get(kind, ()), *map(str.lower, AT_ENTRY)}
+    given = {name: par.value for name, par in element.cmdpar.items() if name in names}
+    return Node(element.name, kind, given).definition
+
+
 def _relative(error: float, strength: float) -> float:
     return error / strength if abs(error) < LARGEST_FIELD_ERROR * abs(strength) else 0.0
 
@@ -141,7 +149,7 @@ def _part_multipole(node: Node, normal: list[float], skew: list[float]) -> float
     else:
         orders = list(zip(knl, normal, strict=False))[1:]
         relative = next((_relative(error, strength) for strength, error in orders if strength), 0.0)
-    node.dipole_error = normal[0] / (1 + relative), skew[0] / (1 + relative)
+    node.dipole_error = normal[0], skew[0]
     for name, own, errors in (("knl", knl, normal), ("ksl", ksl, skew)):
         higher = zip_longest(own[1:], errors[1:], fillvalue=0.0)
         design[name] = [own[0], *np.trim_zeros([(a + b) / (1 + relative) for a, b in higher], "b")]

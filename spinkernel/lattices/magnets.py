@@ -1,7 +1,6 @@
 """From a row of a TWISS table to the element that stands for it."""
 
 import cmath
-import math
 from typing import Any
 
 from ..model.elements import Drift, Element, Monitor
@@ -15,7 +14,8 @@ from ..model.elements.on_orbit import (
     OrbitSolenoid,
     OrbitSteerer,
 )
-from .twiss import Row
+from .design_bends import design_bend, upright
+from .rows import Row
 
 _MONITORS = {"MONITOR": "xy", "HMONITOR": "x", "VMONITOR": "y"}
 _STEERERS = {"KICKER": "xy", "TKICKER": "xy", "HKICKER": "x", "VKICKER": "y"}
@@ -48,19 +48,18 @@ def lacking_columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(needed))
 
 
-def element_of(row: Row, fringe: bool, G: float, momentum_ratio: float) -> Element:
+def element_of(row: Row, fringe: bool, G: float, momentum_ratio: float, clockwise: bool) -> Element:
     """A table's strengths are for the design momentum, and the element's for the orbit's."""
     if row.kind in _FIELD_FREE:
         return _field_free(row)
-    common: dict[str, Any] = {"length": row.length, "orbit": row.orbit}
+    common: dict[str, Any] = {"length": row.length, "orbit": row.orbit, "clockwise": clockwise}
     if row.kind == "SOLENOID":
         extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
         angle = -(1 + G) / momentum_ratio * row["KSI"] + 0.0
         return OrbitSolenoid(row.name, angle, field_length=extent, **common)
-    if row.kind in ("SBEND", "RBEND", "MULTIPOLE"):
-        angle, lean = _design_bend(row)
-        if angle:
-            return _dipole(row, angle, row["TILT"] + lean, fringe, momentum_ratio)
+    angle, tilt = design_bend(row)
+    if angle:
+        return _dipole(row, angle, tilt, fringe, momentum_ratio, clockwise)
     return _straight(row, common | {"fringe": fringe}, 1 / momentum_ratio)
 
 
@@ -90,11 +89,11 @@ def _straight(row: Row, common: dict[str, Any], scale: float) -> Element:
         return OrbitEdge(row.name, tilt=tilt, curvature=strength("H1"), **face, **common)
     sextupole, octupole = (complex(strength(f"K{n}L"), strength(f"K{n}SL")) for n in (2, 3))
     if row.kind == "SEXTUPOLE" and not octupole:
-        k2l, lean = _upright(sextupole.real, sextupole.imag, poles=6)
+        k2l, lean = upright(sextupole.real, sextupole.imag, poles=6)
         return OrbitSextupole(row.name, k2l=k2l, tilt=tilt + lean, **common)
     k1l, lean = 0.0, 0.0
     if row.kind not in ("SEXTUPOLE", "OCTUPOLE"):
-        k1l, lean = _upright(scale * row["K1L"], strength("K1SL"), poles=4)
+        k1l, lean = upright(scale * row["K1L"], strength("K1SL"), poles=4)
         tilt = row["TILT"] if k1l or row.kind == "QUADRUPOLE" else tilt
     if row.kind == "QUADRUPOLE":
         return OrbitQuadrupole(row.name, k1l, tilt=tilt + lean, **common)
@@ -104,23 +103,11 @@ def _straight(row: Row, common: dict[str, Any], scale: float) -> Element:
     return OrbitMultipole(row.name, k1l, tilt=tilt + lean, **higher, **common)
 
 
-def _upright(normal: float, skew: float, poles: int) -> tuple[float, float]:
-    """The strength and the tilt of the normal magnet that has these two components."""
-    if not skew:
-        return normal, 0.0
-    return math.hypot(normal, skew), -2 * math.atan2(skew, normal) / poles
-
-
-def _design_bend(row: Row) -> tuple[float, float]:
-    if row.kind != "MULTIPOLE" or row.by_xtrack:
-        return row["ANGLE"], 0.0
-    # MAD-X's reference orbit follows a multipole's dipole field.
-    return _upright(row.cells.get("ANGLE") or row["K0L"], row["K0SL"], poles=2)
-
-
 def _dipole(
-    row: Row, angle: float, tilt: float, fringe: bool, momentum_ratio: float
+    row: Row, angle: float, tilt: float, fringe: bool, momentum_ratio: float, clockwise: bool
 ) -> OrbitDipole:
+    """Its angles count in the ring's own sense, and MAD-X's clockwise."""
+    sense = 1.0 if clockwise else -1.0
     orbit, extent, shape = row.orbit.copy(), row.length, {}
     field = angle
     if not row.length:
@@ -130,17 +117,20 @@ def _dipole(
         shape["lrad"] = row.cells.get("LENGTH" if row.by_xtrack else "LRAD", 0.0)
         # The ends of the slice that it stands for. Those of its neighbours cancel them.
         orbit[:, ::2] += orbit[:, 1::2] * [[-extent / 2], [extent / 2]]
+        if not row.cells.get("K0SL"):
+            field = row.cells.get("K0L") or angle
     elif not row.by_xtrack or "E1" in row.cells:
-        shape = {"e1": row["E1"], "e2": row["E2"]}  # an RBEND's include half its angle
+        shape = {"e1": sense * row["E1"] + 0.0, "e2": sense * row["E2"] + 0.0}  # an RBEND's too
         shape |= {name.lower(): row.cells.get(name, 0.0) for name in ("HGAP", "FINT", "H1", "H2")}
         if (last := row.cells.get("FINTX", -1.0)) >= 0:
             shape["fintx"] = last
         field = row.cells.get("K0L") or angle
     elif row.kind == "RBEND":
-        shape = {"e1": angle / 2, "e2": angle / 2}
+        shape = dict.fromkeys(("e1", "e2"), sense * angle / 2)
     return OrbitDipole(
         row.name,
-        angle,
+        sense * angle,
+        clockwise=clockwise,
         tilt=tilt,
         k1l=row["K1L"] / momentum_ratio,
         k2l=row.cells.get("K2L", 0.0) / momentum_ratio,

@@ -28,13 +28,15 @@ def about_centre(
     dx, dy, ds, phi, theta, psi = (errors.get(name, 0.0) for name in AT_ENTRY)
     lever = length / 2 - errors.get("ANCHOR", 0.0)
     bent = angle * lever / length if length else angle / 2
+    if "CURVATURE" in errors:  # a slice of a bend, or one of its faces
+        bent = errors["CURVATURE"] * lever
     if reverse:  # their entry is our exit, and their x and z are our -x and -z
         dx, ds, phi, psi, lever, bent = -dx, -ds, -phi, -psi, -lever, -bent
     turn = _about(1, theta) @ _about(0, -phi) @ _about(2, psi)
-    plane = _about(2, tilt if angle else 0.0)
+    plane = _about(2, tilt if angle or bent else 0.0)
     halfway = plane @ _about(1, -bent / 2)
     centre = halfway[:, 2] * lever * np.sinc(bent / math.tau)
-    axes = plane @ _about(1, -bent)
+    axes = plane @ _about(1, -bent) @ (np.eye(3) if angle else plane.T)
     change = turn - np.eye(3)  # kept apart, so that no motion is exactly none
     shift, turn = axes.T @ (change @ centre + [dx, dy, ds]), np.eye(3) + axes.T @ change @ axes
     motion = dict(zip(("dx", "dy", "ds"), shift.tolist(), strict=True)) | {

@@ -48,3 +48,7 @@ def remedy(by_xtrack: bool) -> str:
     if by_xtrack:
         return "Write the table with line.twiss4d(strengths=True).to_tfs(path, float_precision=17)"
     return "Add it to SELECT, FLAG=TWISS, COLUMN=…, or select no columns to get them all"
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,5 +1,7 @@
 """Applying a table of measured misalignments to a ring."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections import defaultdict
@@ -13,18 +15,28 @@ from ..model.elements.on_orbit import OrbitDipole
 from ..model.numbers import settings_of
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
+from .errors_as_settings import changes_of
+from .esave import check_counted_once, read_esave
+from .reversal import REVERSED
+from .rows import listed
+from .tfs_format import is_surely_tfs, start_of
+
+Entry = tuple[str, Element, dict[str, float]]  # its place in the file, and what to add to settings
 
 _NAME = Column("element", None, ("name", "magnet", "element name", "label"))
 _ERRORS = (
     Column("dx", "m", ("x offset", "offset x", "delta x"), required=False),
     Column("dy", "m", ("y offset", "offset y", "delta y"), required=False),
     Column("ds", "m", ("dz", "s offset", "z offset", "offset s", "offset z"), required=False),
-    Column("roll", "rad", ("dpsi", "dψ", "droll"), required=False),
+    Column("roll", "rad", ("droll",), required=False),
     Column("pitch", "rad", ("dpitch",), required=False),
-    Column("dphi", "rad", required=False),  # MAD-X's, which is minus the pitch
-    Column("yaw", "rad", ("dtheta", "dyaw"), required=False),
+    Column("yaw", "rad", ("dyaw",), required=False),
     Column("field_error", "1", ("dB/B",), required=False),
+    Column("dpsi", "rad", ("dψ",), required=False),
+    Column("dphi", "rad", required=False),
+    Column("dtheta", "rad", required=False),
 )
+_ABOUT_ENTRY = {"dpsi": "roll", "dphi": "pitch", "dtheta": "yaw"}  # MAD-X's, and ours
 _REMARKS = re.compile(r"(remark|comment|note|description)s?|date|type|keyword", re.IGNORECASE)
 _SHIFTS = ("dx", "dy", "ds")
 
@@ -62,39 +74,106 @@ def apply_survey(
     length_unit: str | None = None,
     ignore: tuple[str, ...] | list[str] = (),
 ) -> Setup:
-    """A copy of ``setup`` with the table's misalignments added to its elements.
+    """Add a table of misalignments and field errors to a ring.
 
     The table has a column ``element`` and any of ``dx``, ``dy``, ``ds``, ``roll``, ``pitch``,
-    ``yaw`` and ``field_error``. ``angle_unit`` and ``length_unit`` serve columns that name no
-    unit. Any other column is refused, unless it holds remarks or its heading is in ``ignore``.
-    The ``notes`` say which entries have no effect.
+    ``yaw`` and ``field_error``, which move a magnet about its centre. MAD-X's ``DPHI``, ``DTHETA``
+    and ``DPSI`` turn it about its entry, and the shifts are then along the axes there.
+
+    Parameters
+    ----------
+    setup : Setup
+        The ring. Errors that it has already are added to.
+    path : str or path-like
+        A text table or a workbook, or a table that MAD-X's ``ESAVE`` wrote.
+    angle_unit, length_unit : str, optional
+        Such as ``"mrad"`` and ``"mm"``, for columns that name no unit. ``ESAVE`` writes rad and m.
+    ignore : list of str, optional
+        The headings of columns to leave out. Any other that cannot be applied is an error, unless
+        it holds remarks.
+
+    Returns
+    -------
+    Setup
+        A copy with the errors as settings. Its ``notes`` say which entries have no effect.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, spinkernel as sk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "survey.csv")
+    ...     _ = path.write_text("element,dy [mm],roll [mrad]\\nD3,0.12,0.25\\n")
+    ...     ring = apply_survey(sk.cosy(optics=True), path)
+    >>> ring["D3.roll"]
+    0.00025
     """
-    split = checked_setup(setup).split_arcs()
-    table = read_table(path, [_NAME, *_ERRORS], {"rad": angle_unit, "m": length_unit})
-    columns = _checked_columns(table, [ignore] if isinstance(ignore, str) else list(ignore))
+    split, is_closed = checked_setup(setup).split_arcs(), setup.orbit == "closed"
+    units = {"rad": angle_unit, "m": length_unit}
+    read = _in_esave if is_surely_tfs(start_of(path)) else _in_table
+    entries, remarks = read(
+        split, path, units, [ignore] if isinstance(ignore, str) else list(ignore)
+    )
     changes: dict[str, float] = {}
     idle = defaultdict(list)
-    is_closed = setup.orbit == "closed"
-    for row, element in enumerate(_elements(table, split)):
+    for place, element, errors in entries:
         unfelt, settings = _idle_errors(element, is_closed), settings_of(type(element))
-        for column in columns:
-            error, sign = ("pitch", -1) if column == "dphi" else (column, 1)
-            if not (value := float(table.values[column][row])):
-                continue
+        for error, value in errors.items():
             if error in unfelt:
-                idle[column].append(element.name)
+                idle[error].append(element.name)
             elif error not in settings:
-                kind = type(element).__name__.removeprefix("Orbit")
-                message = f"the {error} of {element.name}, a {kind}, cannot be modelled"
-                raise table.error(row, column, f"{message}: set it to 0 to go on without it")
+                raise InputError(
+                    f"{place}: the {error} of {_called(element)} cannot be modelled: set it to 0 "
+                    "to go on without it"
+                )
             if error in settings:
-                changes[f"{element.name}.{error}"] = getattr(element, error) + sign * value
-    notes = [*caveats(setup, changes), *([] if is_closed else [WITHOUT_ORBIT]), *table.remarks]
-    for column, names in idle.items():
-        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-        lead = "The survey's" if is_closed else "With the orbit fixed,"
-        notes.append(f"{lead} {column} has no effect on the spin in {listed}.")
+                changes[f"{element.name}.{error}"] = getattr(element, error) + value
+    if read is _in_esave:
+        check_counted_once(setup, changes, str(path))
+    notes = [*caveats(setup, changes), *([] if is_closed else [WITHOUT_ORBIT]), *remarks]
+    lead = "The survey's" if is_closed else "With the orbit fixed,"
+    for error, names in idle.items():
+        notes.append(f"{lead} {error} has no effect on the spin in {listed(names)}.")
     return setup.replace(notes=list(dict.fromkeys(notes)), **changes)
+
+
+def _called(element: Element) -> str:
+    return f"{element.name}, a {type(element).__name__.removeprefix('Orbit')},"
+
+
+def _sense(setup: Setup) -> dict[str, bool]:
+    return {"clockwise": setup.clockwise, "reverse": REVERSED in setup.notes}
+
+
+def _in_esave(
+    setup: Setup, path: str | os.PathLike[str], units: dict[str, str | None], ignore: list[str]
+) -> tuple[list[Entry], list[str]]:
+    entries, sense = [], _sense(setup)
+    rows = read_esave(path, setup.elements, units, ignore, reverse=sense["reverse"])
+    for place, element, errors in rows:
+        changes, left = changes_of(element, errors, **sense)
+        if left:
+            raise InputError(
+                f"{place}: no setting of {_called(element)} holds its error {', '.join(left)}. "
+                f"Read the lattice with read_lattice, or go on without it by ignore={left}"
+            )
+        entries.append((place, element, changes))
+    return entries, []
+
+
+def _in_table(
+    setup: Setup, path: str | os.PathLike[str], units: dict[str, str | None], ignore: list[str]
+) -> tuple[list[Entry], list[str]]:
+    table = read_table(path, [_NAME, *_ERRORS], units)
+    columns = {name: table.values[name].tolist() for name in _checked_columns(table, ignore)}
+    at_entry = [*_ABOUT_ENTRY, *_SHIFTS] if columns.keys() & _ABOUT_ENTRY.keys() else []
+    entries, sense = [], _sense(setup)
+    for row, element in enumerate(_elements(table, setup)):
+        errors = {name: values[row] for name, values in columns.items() if values[row]}
+        if madx := {name.upper(): errors.pop(name) for name in at_entry if name in errors}:
+            for name, value in changes_of(element, madx, **sense)[0].items():
+                errors[name] = errors.get(name, 0.0) + value
+        entries.append((f"{table.source}, line {table.lines[row]}", element, errors))
+    return entries, table.remarks
 
 
 def _checked_columns(table: Table, ignore: list[str]) -> list[str]:
@@ -108,8 +187,9 @@ def _checked_columns(table: Table, ignore: list[str]) -> list[str]:
     columns = [column.name for column in _ERRORS if column.name in table.values]
     if not columns:
         raise InputError(f"{table.source} has no misalignments: it needs one of {known}")
-    if {"pitch", "dphi"} <= set(columns):
-        raise InputError(f"{table.source}: pitch and dphi are the same rotation: keep one")
+    for theirs, ours in _ABOUT_ENTRY.items():
+        if {ours, theirs} <= set(columns):
+            raise InputError(f"{table.source}: {ours} and {theirs} turn about one axis: keep one")
     return columns
 
 

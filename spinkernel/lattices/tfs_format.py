@@ -25,6 +25,7 @@ _CELL = re.compile(r'"(?:[^"\\]|\\.)*"(?!\S)|"[^"]*"|\S+')  # xtrack escapes the
 _HEADER = re.compile(r"@\s*(\S+)\s+%\S+\s+(.*)")
 _NOT_A_ROW = re.compile(r"[#!@]|\$\s*%")
 _TFS_LINE = re.compile(r"(?:^|[\r\n])[ \t\ufeff]*(?:@ ?\S+[ \t]+%|\*[ \t]*\w)")
+_MARKED_LINE = re.compile(r"(?:^|[\r\n])[ \t\ufeff]*(?:@ ?\S+|\$)[ \t]*%\d*(?:s|le|d)\b")
 _START = 1 << 16  # characters, within which a table must show what it is
 _MOST_STRAY_LINES = 1000  # above the column names
 
@@ -99,6 +100,11 @@ def start_of(path: str | os.PathLike[str]) -> str:
 def is_tfs(start: str) -> bool:
     """Whether a text that begins so has a TFS header or a line of column names."""
     return bool(_TFS_LINE.search(start))
+
+
+def is_surely_tfs(start: str) -> bool:
+    """Whether it has a header or a line of formats, as no other kind of file does."""
+    return bool(_MARKED_LINE.search(start))
 
 
 def read_tfs_table(path: str | os.PathLike[str], choose: Chooser) -> TfsTable:

@@ -14,8 +14,6 @@ from .table_beam import header_of, momentum_ratio
 from .tfs_format import TfsTable, read_tfs_table
 from .xtrack_rows import kind_of, with_whole_rbends
 
-__all__ = ["COLUMNS", "Row", "Twiss", "read_twiss", "twiss_of"]
-
 _TEXTS = ("NAME", "KEYWORD", "ELEMENT_TYPE")
 COLUMNS = (
     *_TEXTS,

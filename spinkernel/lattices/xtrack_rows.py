@@ -9,6 +9,7 @@ import numpy as np
 from .rows import Row
 
 _KINDS = {
+    "Pickup": "MONITOR",  # our name for an element of a live line
     r"Drift(Exact)?(Slice\w*)?|Marker|\w*Limit\w+|\w*Monitor|(ThickSlice)?Device": "DRIFT",
     r"ThinSlice\w+(Entry|Exit)|(Dipole|Multipole|Magnet)Edge": "DIPEDGE",
     r"(Thin|Thick)SliceR?Bend|Bend": "SBEND",
@@ -54,7 +55,7 @@ def _joined(rows: list[Row]) -> list[Row]:
     first, last = rows[0], rows[-1]
     slices, others = [r for r in rows if _is_slice(r)], [r for r in rows if not _is_slice(r)]
     for row in others:
-        if row.kind != "DRIFT" or row.length:
+        if row.kind not in ("DRIFT", "MONITOR") or row.length:
             raise row.error(
                 "it is inside an RBend with a straight body, where the table leaves the design "
                 "frame: give that bend rbend_model='curved-body'"

@@ -133,6 +133,8 @@ def write_all(folder):
         mad.input(f'select, flag=error, full; esave, file="{folder}/esave.tfs";')
     with session(against_the_beam(ccw), bv=-1) as mad:
         write_twiss(mad, folder / "bv.tfs")
+    with session(against_the_beam(ccw), bv=-1, errors=ERRORS) as mad:
+        write_twiss(mad, folder / "bv-misaligned.tfs")
     slicing = "select, flag=makethin, slice=2; makethin, sequence=ring; use, sequence=ring;"
     with session(elements(flat=True), f"b1, k0=1.001*twopi/12; {slicing}") as mad:
         write_twiss(mad, folder / "thin.tfs")

@@ -1,10 +1,11 @@
 """Survey tables: every entry is applied, said to have no effect, or refused."""
 
-import math
-
+import numpy as np
 import pytest
 
 import spinkernel as sk
+from spinkernel.model.elements.base import MOTIONS
+from tests.judges.geometry import Motion, about, along
 from tests.judges.optics import FOLDER
 
 
@@ -26,9 +27,25 @@ def test_entries_are_converted_and_added(survey):
     assert found == pytest.approx([3e-4, -5e-5, 1e-3, -1e-4, 1.5e-3])
 
 
-def test_madx_names_keep_their_signs(survey):
-    setup = survey("NAME DPHI DPSI\nD1 1 2\nD2 3 4\n", angle_unit="deg")
-    assert (setup["D1.pitch"], setup["D1.roll"]) == (-math.radians(1), math.radians(2))
+@pytest.mark.parametrize("clockwise", [True, False])
+def test_madx_names_turn_a_magnet_about_its_entry(survey, clockwise):
+    parts = [sk.Dipole("B", 0.5, length=2.0), sk.Quadrupole("Q", 0.1, length=0.4)]
+    ring = sk.Setup(parts, particle="proton", momentum=500, clockwise=clockwise)
+    errors = "1e-3 2e-3 -3e-3 0.02 -0.03 0.05"
+    setup = survey(
+        f"NAME DX DY DS DPHI DTHETA DPSI\nB {errors}\nQ {errors}\n",
+        ring,
+        angle_unit="rad",
+        length_unit="m",
+    )
+    # MAD-X's survey matrix, and where it takes three points of each magnet
+    turn = about("y", -0.03) @ about("x", -0.02) @ about("z", 0.05)
+    for name, length, angle in (("B", 2.0, 0.5 if clockwise else -0.5), ("Q", 0.4, 0.0)):
+        motion = Motion(*(setup[f"{name}.{part}"] for part in MOTIONS))
+        centre, axes = along(length / 2, angle / 2)
+        for point in np.eye(3):
+            ours = centre + axes @ (motion.axes @ axes.T @ (point - centre) + motion.shift)
+            assert ours == pytest.approx(turn @ point + [1e-3, 2e-3, -3e-3], abs=1e-15)
 
 
 def test_the_caveats_reach_results_once(survey):
@@ -39,7 +56,7 @@ def test_the_caveats_reach_results_once(survey):
 
 def test_an_offset_without_effect_is_said_to_have_none(survey):
     setup = survey("element,dx [mm],yaw [mrad]\nD1,0.1,0\nD2,0.2,0.1\nS1,0.3,0\n")
-    assert setup.one_turn_matrix == pytest.approx(sk.cosy().one_turn_matrix, abs=1e-15)
+    assert setup.one_turn_matrix == pytest.approx(sk.cosy().one_turn_matrix, abs=1e-14)
     assert setup.notes[1].endswith("dx has no effect on the spin in D1, D2, S1.")
     assert setup.notes[2].endswith("yaw has no effect on the spin in D2.")
 

@@ -50,8 +50,9 @@ def test_a_lattice_takes_its_beam_and_conventions_from_the_table():
     other = sk.read_tfs(OFFSET, momentum=500)
     assert other.spin_tune == pytest.approx(naive.G * other.gamma, abs=1e-7)
     assert "970 MeV/c" in other.notes[0]
-    assert not sk.read_tfs(XTRACK, orbit="fixed").notes
-    assert "face angles" in sk.read_tfs(XTRACK, momentum=3000, orbit="fixed").notes[-1]
+    assert "face angles" not in str(sk.read_tfs(XTRACK).notes)
+    assert "face angles" in str(sk.read_tfs(XTRACK, momentum=3000).notes)
+    assert "does not show a bend's height" in str(other.notes)
 
 
 def test_an_ideal_table_is_the_preset_ring_with_its_edm_and_rolls(saved):
@@ -150,7 +151,7 @@ def test_the_form_of_the_file_does_not_matter(saved, content):
         (TEXT[: TEXT.index(' "Q7"')], "cut off: its rows cover"),
         (re.sub(r'.*"Q3".*\n', "", TEXT), "S advances by"),
         (XTRACK.read_text().rpartition(' "_end')[0], "cut off"),
-        (XTRACK.read_text().replace("ROT_S_RAD", "OTHER"), "q0 .*column ROT_S_RAD"),
+        (XTRACK.read_text().replace("ROT_S_RAD", "OTHER"), "b0 .*column ROT_S_RAD"),
         (TEXT.replace('"QUADRUPOLE"', '"ELSEPARATOR"'), r"Q0 \(ELSEPARATOR\), Q1 .* 2 more"),
         (table(BEND, without="PY"), "lacks the column PY"),
         (table(BEND, without="TILT"), r"B \(SBEND\).*column TILT"),
@@ -160,7 +161,7 @@ def test_the_form_of_the_file_does_not_matter(saved, content):
         (table(("B", "MULTIPOLE", {"K0L": math.tau})), "LRAD"),
         (table(BEND, ("K", "KICKER", {"PX": 1e-4})), "not closed"),
         (table(BEND, ("K", "KICKER", {"PX": 1e-4}), ("M", "MARKER", {"PX": 0})), "M .*no field"),
-        (table(("B", "SBEND", {"L": 1, "ANGLE": -math.tau})), "add up to -6.28"),
+        (table(("B", "SBEND", {"L": 1, "ANGLE": -math.pi})), "add up to -3.14"),
         (table(BEND, ("K", "KICKER", {"X": "nan"})), "line 6: X must be a finite number"),
         (table(BEND, header=""), "give the momentum"),
         (table(BEND, header="@ MASS %le 0.938\n"), "mass of 938 MeV"),

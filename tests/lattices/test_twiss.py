@@ -52,6 +52,7 @@ def test_six_significant_digits_are_enough(saved):
     text = TEXT.replace(" 113.6", " 113.60004")  # so that the positions are rounded too
     path = saved(rewritten("{:.6g}".format, text))
     assert axis(path) == pytest.approx(axis(OFFSET), abs=2e-9)
+    assert sk.read_tfs(path).spin_tune == pytest.approx(sk.read_tfs(OFFSET).spin_tune, abs=1e-11)
     assert "only 6 significant digits" in sk.read_tfs(path).notes[0]
 
 

@@ -1,0 +1,142 @@
+"""A Setup from a lattice in any of the forms that optics codes keep it in."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..model.caveats import caveats
+from ..model.numbers import settings_of
+from ..model.particle import Particle
+from ..model.setup import Setup
+from . import from_madx, from_xtrack
+from .design import INDEX, Design
+from .errors_as_settings import changes_of
+from .reversal import REVERSED
+from .rows import Row, listed
+from .tfs import Choices, checked_choices, read_tfs, ring_of, with_settings
+from .tfs_format import is_surely_tfs, is_tfs, start_of
+from .twiss import twiss_of
+
+_MADX_ENDINGS = {".madx", ".mad", ".seq", ".seqx"}
+_MADX_STATEMENT = re.compile(
+    r"^\s*(call|use|beam)\s*,.*;|:\s*(sequence|line|drift|quadrupole|[sr]bend|marker)\s*[,=;]",
+    re.IGNORECASE | re.MULTILINE,
+)
+
+
+def read_lattice(
+    source: Any,
+    *,
+    sequence: str | None = None,
+    particle: Particle | str = "deuteron",
+    fringe: bool = True,
+    behind: Mapping[str, str] | None = None,
+    **settings: Any,
+) -> Setup:
+    """Read a ring from MAD-X or xtrack, with its misalignments and field errors as settings.
+
+    A MAD-X file is a program, which this runs in the file's folder: read only files that you
+    trust. A live object is left as it was. MAD-X needs the extra ``madx``, and xtrack the extra
+    ``xtrack``.
+
+    Parameters
+    ----------
+    source : path, cpymad.madx.Madx, xtrack.Line or xtrack.Environment
+        The file may be a TWISS table, a MAD-X file or xtrack's JSON, and may be compressed.
+    sequence : str, optional
+        The MAD-X sequence or the environment's line. By default it is the only one, or the only
+        one that MAD-X has in use.
+    particle : Particle or str, optional
+        The beam's particle. Its mass and charge must be the lattice's, or be so per nucleon.
+    fringe : bool, optional
+        Whether the spin feels the longitudinal fields at the magnets' ends.
+    behind : mapping of str to str, optional
+        The elements behind which ``"WF"``, ``"S1"`` and ``"S2"`` go, as in ``read_tfs``.
+    **settings
+        Those of ``Setup.replace``, which take the place of the lattice's own. The ``momentum``, in
+        MeV/c, is that of the lattice's beam unless it is given.
+
+    Returns
+    -------
+    Setup
+        The ring on its closed orbit. MAD-X's names are in upper case, as in its tables.
+
+    Examples
+    --------
+    This needs cpymad:
+
+    >>> from cpymad.madx import Madx  # doctest: +SKIP
+    >>> mad = Madx(stdout=False)  # doctest: +SKIP
+    >>> _ = mad.input('''beam, particle=proton, pc=0.5;
+    ...     b: sbend, l=25, angle=pi, k1=-0.006; r: line=(b, b); use, sequence=r;
+    ...     select, flag=error, range=b[1]; ealign, dy=1e-4;''')  # doctest: +SKIP
+    >>> read_lattice(mad, particle="proton")["B:1.dy"]  # doctest: +SKIP
+    0.0001
+    """
+    if not isinstance(sequence, str | None):
+        raise InputError(f"sequence must be a name, not {sequence!r}")
+    reader = _reader_of(source)
+    if reader is None:
+        if sequence is not None:
+            raise InputError(f"{source} is a table of one sequence: leave out {sequence=}")
+        return read_tfs(source, particle=particle, fringe=fringe, behind=behind, **settings)
+    choices = checked_choices(particle, fringe, behind, settings)
+    return _setup_of(reader(source, sequence), choices)
+
+
+def _reader_of(source: Any) -> Any:
+    """None for a table. A file is run only if it is named or written as MAD-X."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
+    if ("cpymad", "Madx") in kinds:
+        return from_madx.design_in_session
+    if {("xtrack", "Line"), ("xtrack", "Environment")} & kinds:
+        return from_xtrack.design_in_line
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "a lattice is the path of a file, a cpymad Madx, or an xtrack Line or Environment, "
+            f"not a {type(source).__name__}"
+        )
+    start, endings = start_of(source), {ending.lower() for ending in Path(source).suffixes}
+    if is_surely_tfs(start) or ".tfs" in endings:
+        return None
+    if start.lstrip().startswith("{"):
+        return from_xtrack.design_in_json
+    if "\0" not in start and (endings & _MADX_ENDINGS or _MADX_STATEMENT.search(start)):
+        return from_madx.design_in_file
+    if is_tfs(start):
+        return None
+    raise InputError(
+        f"{source} is not a TFS table, a MAD-X file or xtrack's JSON. If it is MAD-X, give it a "
+        "name that ends in .madx"
+    )
+
+
+def _setup_of(design: Design, choices: Choices) -> Setup:
+    twiss = twiss_of(design.table)
+    # Errors as settings have their whole effect only if the orbit answers to them.
+    source, must_close = design.table.source, any(design.errors)
+    setup, rows = ring_of(twiss, source, choices, notes=design.notes, must_close=must_close)
+    errors, left = _errors(setup, rows, design)
+    notes = caveats(setup, errors)
+    if left:
+        notes.append(f"No setting holds these errors, which are left out: {listed(left)}.")
+    return with_settings(setup.replace(notes=notes, **errors), choices)
+
+
+def _errors(setup: Setup, rows: list[Row], design: Design) -> tuple[dict[str, float], list[str]]:
+    elements = {element.name: element for element in setup.elements}
+    sense = {"clockwise": setup.clockwise, "reverse": REVERSED in setup.notes}
+    settings, left = {}, []
+    for row in rows:
+        if errors := design.errors[int(row.cells[INDEX])]:
+            element = elements[row.name]
+            changes, columns = changes_of(element, errors, **sense)
+            left += [f"{row.name} ({column})" for column in columns]
+            for name in changes.keys() & settings_of(type(element)).keys():  # a drift has none
+                settings[f"{row.name}.{name}"] = getattr(element, name) + changes[name]
+    return settings, left
