@@ -20,7 +20,6 @@ NOT_YET = {
     "fit_slopes",
     "fit_tune_map",
     "read_map",
-    "strength_from_counts",
 }
 
 

@@ -1,40 +1,78 @@
-"""Resonance strengths from polarimeter counts alone.
+"""Resonance strengths from polarimeter counts."""
 
-In the frame that turns with the RF, the vertical polarisation grows as ``a·X + b·Z``, where X and Z
-are the in-plane components and √(a² + b²) is the driven frequency. That holds at any detuning,
-and the polarimeter measures all three, so the left-right asymmetry is a linear regression on the
-integrated up-down asymmetries. Polarisation and analysing power cancel.
-"""
+from __future__ import annotations
 
+import json
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError, warn
 from ..kernels.polarimetry import BIN_MEAN
 from ..kernels.table import Floats
+from ..measure.orbit import spin_orbit
+from ..model.numbers import POSITIVE, checked_number
+from ..model.setup import is_setting
 from ..scans.results import setup_of
 from .fills import COUNTS
+from .steady_rotation import Driven, Means, driven_angle
 
 if TYPE_CHECKING:
     import xarray
 
 _POOLED = ("rf_phase", "spin_azimuth")
+_APPLIED = ("frequency_correction", "phase_correction")
 _FEWEST_COUNTS = 20  # in an interval, for Gaussian errors
-_MOST_NOISE = 0.2  # of the information in the worse direction
+_INTERVALS_AT_ONCE = 2**16
+_REASONS = (
+    f"fewer than {_FEWEST_COUNTS} counts in an interval",
+    "a strength that the fills do not determine: each point needs fills at two phases about π/2 "
+    "apart, and an in-plane polarisation that can be followed",
+    f"a result that depends on what the feedback did: include {' and '.join(_APPLIED)}, which "
+    "are 0 if there was none",
+    "a spin that turns too far in one interval to be followed, or less polarisation than stated: "
+    "shorten the polarimeter's interval",
+    "counts that one steady resonance does not describe",
+)
+_UNCHECKED = (
+    "No asymmetry was given, so the spin is taken to turn by less than π in an interval, beyond "
+    "what the detuning and the feedback explain."
+)
 
 
-def strength_from_counts(fills: "xarray.Dataset") -> "xarray.Dataset":
-    """``strength``, ``strength_err`` and ``ok`` from the counts of ``simulate_fill``.
+def strength_from_counts(
+    fills: xarray.Dataset, *, asymmetry: float | None = None
+) -> xarray.Dataset:
+    """Find resonance strengths, with their errors, from the counts of a polarimeter.
 
-    Fills along ``rf_phase`` or ``spin_azimuth`` make one point together. A locked fill sees only
-    one component of the resonance, so a point needs two, about π/2 apart. Only the counts, the
-    turn numbers and the amplification are read.
+    The fills along ``rf_phase`` or ``spin_azimuth`` make one point together. A fill that is locked
+    to the RF sees only one component of the resonance, so a point needs two, about π/2 apart.
+    The polarisation and the analysing power cancel. The tune may drift, and the RF may be detuned.
 
-    >>> from spinkernel import cosy, simulate_fill
-    >>> fills = simulate_fill(cosy(edm=1e-18), scan={"rf_phase": [0, np.pi / 2]})
-    >>> print(f"{strength_from_counts(fills).strength:.0e}")
+    Parameters
+    ----------
+    fills : xarray.Dataset
+        The result of `simulate_fill`. Only what an experimenter knows is read: the counts, the
+        turns, the feedback's two corrections, and the setup's amplification, detuning and axis.
+    asymmetry : float, optional
+        The analysing power times the polarisation at the start, to about 5%. It does not enter
+        the strength. It only reveals a spin that turns too fast for the interval, whose counts
+        look like those of a slow one. The default is what `simulate_fill` recorded.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``strength`` and ``strength_err``, per turn, and ``ok`` for each point. Where the counts
+        give no reliable strength, ``ok`` is False, both are NaN, and a warning says why.
+
+    Examples
+    --------
+    >>> import numpy as np, spinkernel as sk
+    >>> fills = sk.simulate_fill(sk.cosy(edm=1e-18), scan={"rf_phase": [0, np.pi / 2]})
+    >>> print(f"{sk.strength_from_counts(fills).strength:.0e}")
     9e-11
     """
     import xarray
@@ -44,72 +82,148 @@ def strength_from_counts(fills: "xarray.Dataset") -> "xarray.Dataset":
     turns = np.atleast_1d(fills["turn"].values)
     if turns.size < 4 or np.ptp(np.diff(turns)) or turns[1] <= turns[0]:
         raise InputError("strength_from_counts needs 4 or more intervals in a row, with no gaps")
-    pooled = [dim for dim in _POOLED if dim in fills.dims]
-    ordered = fills[list(COUNTS)].transpose(..., *pooled, "turn")
-    point = ordered["left"].isel(dict.fromkeys([*pooled, "turn"], 0), drop=True)
-    counts = np.array([ordered[name].values for name in COUNTS], dtype=np.float64)
-    counts = counts.reshape(len(COUNTS), point.size, -1, turns.size)
-    if not (counts >= 0).all():
+    recorded_asymmetry, may_have_feedback = _recorded(fills)
+    if asymmetry is None:
+        asymmetry = recorded_asymmetry
+    else:
+        asymmetry = checked_number("asymmetry", asymmetry, POSITIVE)
+    table = _Table(fills)
+    counts = np.array([table.flat(fills[name]) for name in COUNTS])
+    if not (np.isfinite(counts) & (counts >= 0)).all():
         raise InputError("the counts must be numbers, 0 or more, but some are negative or NaN")
-    with np.errstate(all="ignore"):  # what is not finite is not ok
-        angle, error, ok = _driven_angle(counts)
-    per_angle = 1 / (math.tau * (turns[1] - turns[0]) * abs(_amplification(fills, point)))
-    values = {"strength": angle, "strength_err": error}
-    result = xarray.Dataset(
-        {name: point.copy(data=v.reshape(point.shape)) * per_angle for name, v in values.items()}
-        | {"ok": point.copy(data=ok.reshape(point.shape))},
-        attrs=fills.attrs | {"derived": "strength_from_counts"},
+    slip, jumps, has_corrections = table.known_motion()
+    totals = np.minimum(counts[:2].sum(axis=0), counts[2:].sum(axis=0))
+    has_counts = totals.min(axis=(1, 2)) >= _FEWEST_COUNTS  # a ring with no closed orbit has none
+    if not (np.isfinite(slip[has_counts]).all() and np.isfinite(jumps[has_counts]).all()):
+        raise InputError(f"time, detuning, {' and '.join(_APPLIED)} must be finite numbers")
+    is_unknown = may_have_feedback and not has_corrections
+    fit = partial(driven_angle, asymmetry=asymmetry, is_feedback_unknown=is_unknown)
+    is_steered = is_unknown | ((jumps != 0) | (np.diff(slip) != 0)).any(axis=-1, keepdims=True)
+    rf = (slip, jumps, is_steered)
+    angle, error, faults = _fitted(fit, counts, table.projection(has_counts), rf)
+    faults[0] = ~has_counts
+    ok = ~faults.any(axis=0)
+    per_angle = 1 / (
+        math.tau * table.stretch * np.abs(table.setting("amplification", 1.0)[:, 0, 0])
     )
-    for name in result.data_vars:
-        result[name].attrs = {"units": "1"}
-    if bad := ok.size - np.count_nonzero(ok):
+    strength, error = np.where(ok, [angle, error], np.nan) * per_angle
+    columns = {"strength": strength, "strength_err": error, "ok": ok}
+    attributes = fills.attrs | {"derived": "strength_from_counts"}
+    if asymmetry is None:
+        attributes["notes"] = f"{attributes.get('notes', '')}\n{_UNCHECKED}".strip()
+    if not ok.all():
+        first = np.bincount(faults[:, ~ok].argmax(axis=0), minlength=len(_REASONS))
+        reasons = (f"{n} with {why}" for n, why in zip(first, _REASONS, strict=True) if n)
         warn(
-            f"{bad} of {ok.size} points have no reliable strength (ok=False): each needs fills at "
-            "two phases about π/2 apart, an in-plane polarisation that can be followed, and "
-            f"{_FEWEST_COUNTS} counts or more in an interval"
+            f"{first.sum()} of {ok.size} points have no reliable strength (ok=False): "
+            + "; ".join(reasons)
         )
-    return result
+    point = table.point
+    variables = {
+        n: (point.dims, v.reshape(point.shape), {"units": "1"}) for n, v in columns.items()
+    }
+    return xarray.Dataset(variables, point.coords, attributes)
 
 
-def _amplification(
-    fills: "xarray.Dataset", point: "xarray.DataArray"
-) -> "float | xarray.DataArray":
-    if "amplification" in point.coords:
-        return point["amplification"]
-    setup = setup_of(fills)
-    return setup["amplification"] if setup else 1.0
+def _recorded(fills: xarray.Dataset) -> tuple[float | None, bool]:
+    """The asymmetry at the start, if the fills state it, and whether feedback may have acted."""
+    try:
+        options = json.loads(fills.attrs["call"])["options"]
+        asymmetry = options["polarimeter"]["analysing_power"] * math.hypot(*options["spin"])
+        return asymmetry, options["feedback"] is not None
+    except (KeyError, TypeError, ValueError):
+        return None, True
 
 
-def _driven_angle(counts: Floats) -> tuple[Floats, Floats, Floats]:
-    """Per interval, its error, and whether to trust it. Counts are (10, points, fills, times)."""
+class _Table:
+    """What is known about the fills, as arrays of shape (points, fills, intervals)."""
+
+    def __init__(self, fills: xarray.Dataset) -> None:
+        self._fills, self._setup = fills, setup_of(fills)
+        pooled = [dim for dim in _POOLED if dim in fills["left"].dims]
+        self._like = fills["left"].transpose(..., *pooled, "turn")
+        self.point = self._like.isel(dict.fromkeys([*pooled, "turn"], 0), drop=True)
+        self.stretch = float(fills["turn"].values[1] - fills["turn"].values[0])
+        self._shape = (self.point.size, -1, fills.sizes["turn"])
+
+    def flat(self, values: xarray.DataArray) -> Floats:
+        spread = values.variable.set_dims(self._like.sizes).values
+        return spread.reshape(self._shape).astype(np.float64)
+
+    def setting(self, name: str, default: float) -> Floats:
+        """A setting that may have been scanned, under its short name or the driver's."""
+        setup = self._setup
+        own = [f"{setup.elements[-1].name}.{name}"] if setup else []
+        for written in (name, *own):
+            if written in self._fills.variables:
+                return self.flat(self._fills[written])
+        return np.full(self._like.shape, setup[name] if setup else default).reshape(self._shape)
+
+    def known_motion(self) -> tuple[Floats, Floats, bool]:
+        """The slip in each interval and the jumps between them, and whether both are complete."""
+        fills, detuning = self._fills, self.setting("detuning", 0.0)
+        seconds: Any = self.stretch / self._setup.f_rev if self._setup else None
+        if "time" in fills.variables:
+            seconds = np.diff(self.flat(fills["time"])[..., :2])
+        if seconds is None:
+            return np.zeros_like(detuning), np.zeros_like(detuning[..., 1:]), False
+        if not set(_APPLIED) <= set(fills.variables):
+            return -math.tau * seconds * detuning, np.zeros_like(detuning[..., 1:]), False
+        frequency, phase = (self.flat(fills[name]) for name in _APPLIED)
+        return -math.tau * seconds * (detuning + frequency), np.diff(phase), True
+
+    def projection(self, wanted: Any) -> Floats:
+        """How much better the detectors see the spin along its axis than across, or else 0."""
+        setup, ratio = self._setup, wanted.astype(np.float64)
+        if setup is None or not wanted.any():
+            return ratio
+        import pandas
+
+        scanned = {
+            str(name): values.variable.set_dims(self.point.sizes).values.reshape(-1)[wanted]
+            for name, values in self.point.coords.items()
+            if values.ndim and is_setting(setup, str(name))
+        }
+        axis = spin_orbit(setup, scan=pandas.DataFrame(scanned) if scanned else None)
+        ratio[wanted] = axis["axis_y"].values / np.sqrt(1 - axis["axis_x"].values ** 2)
+        return ratio
+
+
+def _fitted(
+    fit: Callable[[Means], Driven], counts: Floats, projection: Floats, rf: tuple[Any, ...]
+) -> tuple[Floats, Floats, Any]:
+    """The driven angle in an interval, its error, and which of the ``_REASONS`` hold."""
+    angle, error = np.full((2, projection.size), np.nan)
+    faults = np.zeros((len(_REASONS), projection.size), bool)
+    faults[1] = ~(projection > 0.01)  # an axis in the plane leaves left and right blind
+    usable = np.flatnonzero(~faults.any(axis=0))
+    at_once = max(_INTERVALS_AT_ONCE // counts[0, 0].size, 1)
+    for start in range(0, usable.size, at_once):
+        part = usable[start : start + at_once]
+        means = Means(*_asymmetries(counts[:, part], projection[part]), *(x[part] for x in rf))
+        with np.errstate(all="ignore"):  # what is not finite is not ok
+            angle[part], error[part], *found = fit(means)
+        faults[1:, part] = found
+    return angle, error, faults
+
+
+def _asymmetries(counts: Floats, projection: Floats) -> tuple[Floats, Floats, Any, Floats]:
+    """The vertical and the complex in-plane asymmetry, each with its variance."""
     left, right, up, down = counts[0], counts[1], counts[2:6], counts[6:]
     sideways, upright = left + right, (up + down).sum(axis=0)
-    vertical, difference = (left - right) / sideways, up - down
-    in_plane = (difference[:2] - difference[2:]) * 2 / (BIN_MEAN * upright)
-    vertical_variance = (1 - vertical**2) / sideways
-    in_plane_variance = 2 / (BIN_MEAN**2 * upright)
+    vertical, difference, scale = (left - right) / sideways, up - down, projection[:, None, None]
+    sine, cosine = (difference[:2] - difference[2:]) * 2 / (BIN_MEAN * upright)
+    vertical_share = np.maximum(1 - _nearby(vertical**2), 0.01)
+    in_plane_share = 2 / BIN_MEAN**2 - _nearby(sine**2 + cosine**2) / 2
+    return (
+        vertical / scale,
+        vertical_share / (sideways * scale**2),
+        cosine + 1j * sine,
+        np.maximum(in_plane_share, 1) / upright,
+    )
 
-    # Up to the middle of each interval; centring gives each fill an offset of its own.
-    integrals = np.cumsum(in_plane, axis=-1) - in_plane / 2
-    integrals -= integrals.mean(axis=-1, keepdims=True)
-    normal = np.einsum("ipft,jpft->pij", integrals, integrals)
-    # Summed noise in the integrals would pass for signal, and pull the result towards 0.
-    times = counts.shape[-1]
-    later = times - 0.5 - np.arange(times)
-    noise = (in_plane_variance * (later - 0.25 - later**2 / times)).sum(axis=(1, 2))
-    enough = np.minimum(sideways, upright).min(axis=(1, 2)) >= _FEWEST_COUNTS
-    normal = np.where(enough[:, None, None], normal, np.eye(2))
-    ok = enough & (noise < _MOST_NOISE * np.linalg.eigvalsh(normal)[:, 0])
-    normal = np.where(ok[:, None, None], normal - noise[:, None, None] * np.eye(2), np.eye(2))
-    response = np.einsum("pij,jpft->ipft", np.linalg.inv(normal), integrals)
-    rates = (response * vertical).sum(axis=(2, 3))
-    squared = (rates**2).sum(axis=0)
 
-    # An error of one interval's in-plane asymmetry stays in all later integrals.
-    carried = np.cumsum(response[..., ::-1], axis=-1)[..., ::-1] - response / 2
-    covariance = np.einsum("ipft,jpft->ijp", response * vertical_variance, response)
-    covariance += squared * np.einsum("ipft,jpft->ijp", carried * in_plane_variance, carried)
-    along = np.einsum("ip,ijp,jp->p", rates, covariance, rates) / squared
-    across = np.trace(covariance) - along  # noise across the vector only lengthens it
-    angle, error = np.sqrt(np.maximum(squared - across, 0)), np.sqrt(along)
-    return np.where(ok, angle, np.nan), np.where(ok, error, np.nan), ok
+def _nearby(values: Floats) -> Floats:
+    """The mean of the two neighbours: an interval's own value would tie its weight to its noise."""
+    padded = np.pad(values, ((0, 0), (0, 0), (1, 1)), "reflect")
+    return (padded[..., 2:] + padded[..., :-2]) / 2

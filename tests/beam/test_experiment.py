@@ -130,8 +130,11 @@ def test_strengths_from_counts_have_honest_errors(feedback, tilt):
     found = sk.strength_from_counts(fills)
     pulls = (found.strength - sk.resonance_strength(setup).strength) / found.strength_err
     assert (pulls.mean(), pulls.std()) == approx((0, 1), abs=0.15)
-    only_counts = fills[list(COUNTS)].assign_attrs(setup=sk.cosy(amplification=2).to_json())
-    assert sk.strength_from_counts(only_counts).equals(found)
+    some, blind = fills.isel(chi2=slice(20)), sk.cosy(amplification=2).to_json()
+    for known in ([], ["frequency_correction", "phase_correction"]):
+        again = sk.strength_from_counts(some[[*COUNTS, *known]].assign_attrs(setup=blind))
+        shift = (again.strength.values - found.strength.values[:20]) / again.strength_err.values
+        assert shift == approx(0, abs=0.01 if known else 0.4)
 
 
 def test_one_locked_fill_does_not_pretend_to_know_the_strength():
@@ -149,7 +152,8 @@ def experiment(capsys, *arguments):
 
 @pytest.mark.filterwarnings("default::spinkernel.errors.ResultWarning")
 def test_pulls_of_the_edm_over_200_campaigns(capsys):
-    found = [experiment(capsys, "experiment", "--edm=2e-18", "--seed", n) for n in range(200)]
+    command = ["experiment", "--edm=2e-18", "--points=5", "--seed"]
+    found = [experiment(capsys, *command, seed) for seed in range(200)]
     pulls = [(one["edm"]["value"] - 2e-18) / one["edm"]["error"] for one in found]
     print(f"pulls: mean {np.mean(pulls):.3f}, width {np.std(pulls):.3f}")
     assert np.mean(pulls) == approx(0, abs=0.2)
