@@ -14,6 +14,7 @@ BUDGET = "uncertainty_budget"
 # Public functions, and their modules. A file can call nothing else.
 MEASUREMENTS = {
     "spin_orbit": "measure.orbit",
+    "closed_orbit": "measure.closed",
     "track": "measure.tracking",
     "resonance_strength": "measure.strength",
     "initial_slope": "measure.slope",

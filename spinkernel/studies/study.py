@@ -105,11 +105,12 @@ def open_study(path: str | os.PathLike[str]) -> Study | Rerun | Refit | BudgetRe
         document = read_document(source)
         for key in document:
             _require_top_key(key)
-    require_known_format(source, _format_of(document, path))
+    file_format = _format_of(document, path)
+    require_known_format(source, file_format)
     if "measurement" not in document:
         raise InputError(f'{path} has no [measurement] table, with a line like function = "track"')
     with _within(f"{path}, [setup]:"):
-        setup = setup_from(table(document.get("setup", {}), "it"), source.parent)
+        setup = setup_from(table(document.get("setup", {}), "it"), source.parent, file_format)
     with _within(f"{path}, [measurement]:"):
         name, options = _named_options(document["measurement"])
         if name == BUDGET and "tolerances" in options:
@@ -125,7 +126,8 @@ def open_study(path: str | os.PathLike[str]) -> Study | Rerun | Refit | BudgetRe
         with _within(f"{path}, [fit]:"):
             name, options = _named_options(document["fit"])
             if "known" in options:
-                options["known"] = setup_from(table(options["known"], "known"), source.parent)
+                known = table(options["known"], "known")
+                options["known"] = setup_from(known, source.parent, file_format)
             fit = fit_call(name, options, measurement.name)
             _check_fit(fit, scan)
     return Study(setup, scan, measurement, fit)
@@ -174,7 +176,7 @@ def _named_options(given: Any) -> tuple[Any, dict[str, Any]]:
     for name in options.keys() & _RECORDS:
         if isinstance(entries := options[name], dict):
             for key, field in settings_of(_RECORDS[name]).items():
-                if key in entries:
+                if key in entries and (key, entries[key]) != ("slip_factor", "lattice"):
                     entries[key] = quantity(entries[key], field.metadata["unit"], f"{name}.{key}")
     return options.pop("function"), options
 
