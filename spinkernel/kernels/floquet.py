@@ -250,6 +250,11 @@ def floquet_block(
     release(rows)
 
 
+def level_operations(harmonics: int) -> int:
+    """What one doubling of one sample costs."""
+    return 16 * harmonics**2 + 120 * harmonics
+
+
 def plan(turns: Integers) -> tuple[int, int]:
     """How many doublings the increasing ``turns`` need, and the step worth a series of its own."""
     gaps = np.diff(turns, prepend=0)
@@ -276,6 +281,7 @@ def track_by_doubling(
         blocks_of(table.shape[1], NARROW),
         *(table, _fourier_basis(harmonics), turns, *planned, errors, targets, *outputs),
         threaded=threaded,
+        operations=table.shape[1] * (planned[0] + turns.size / 8) * level_operations(harmonics),
     )
     return errors[0]
 
@@ -340,5 +346,9 @@ def tune_block(block: int, table: Floats, basis: Floats, tunes: Floats) -> None:
 def rotation_tune(table: Floats, harmonics: int) -> Floats:
     """The long-run rotation per turn in the RF's frame, in turns, and its error: (2, samples)."""
     tunes = np.empty((2, table.shape[1]))
-    tune_block(blocks_of(table.shape[1], NARROW), table, _fourier_basis(harmonics), tunes)
+    tune_block(
+        blocks_of(table.shape[1], NARROW),
+        *(table, _fourier_basis(harmonics), tunes),
+        operations=table.shape[1] * 50 * level_operations(harmonics),
+    )
     return tunes

@@ -2,6 +2,7 @@
 
 import _thread
 import hashlib
+import math
 import multiprocessing
 import os
 import re
@@ -10,32 +11,36 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FrameType, FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from numba import prange
 from numba.core import event
-from numba.extending import register_jitable
 
 from ..errors import InputError
 from .caching import CheckedCache
+from .crew import on_starting_thread, stop_if_cancelled
+from .linking import link
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _IMPORTING_PROCESS = os.getpid()
+_FEW_OPERATIONS = 1e8  # some milliseconds
 
 
 def inlined(function: Function) -> Function:
     """Make a small function callable from kernels, merged into its caller."""
-    return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))
+    link(function, forceinline=True)
+    return function
 
 
 def subroutine(function: Function) -> Function:
     """Make a larger function callable from kernels."""
-    return cast(Function, register_jitable(error_model="numpy")(function))
+    link(function, forceinline=False)
+    return function
 
 
 def threads_are_safe() -> bool:
@@ -117,19 +122,22 @@ class Kernel:
         self._module = block.__module__.rpartition(".")[2]
         self._block = subroutine(block)
         self._loops: dict[bool, Any] = {}
+        self._operations = 0.0  # that threads could have shared so far
 
-    def __call__(self, blocks: int, *arguments: Any, threaded: bool = True) -> None:
-        loop = self.compiled(parallel=threaded and threads_are_safe())
-        if loop.overloads:
-            loop(blocks, arguments)
-            return
-        with _compiling():
-            loop(blocks, arguments)
+    def __call__(
+        self, blocks: int, *arguments: Any, threaded: bool = True, operations: float = math.inf
+    ) -> None:
+        """``operations`` estimates the work, so that a small job compiles no parallel loop."""
+        stop_if_cancelled()
+        parallel = threaded and blocks > 1 and usable_threads() > 1
+        if parallel:
+            self._operations += operations
+        self.compiled(parallel=parallel and self._operations > _FEW_OPERATIONS)(blocks, arguments)
 
     def compiled(self, *, parallel: bool) -> Any:
         """The numba dispatcher of the serial or the parallel loop."""
         if parallel not in self._loops:
-            self._loops[parallel] = self._jit(parallel)
+            self._loops.setdefault(parallel, self._jit(parallel))  # threads may race here
         return self._loops[parallel]
 
     def _jit(self, parallel: bool) -> Any:
@@ -148,4 +156,9 @@ class Kernel:
         dispatcher: Any = numba.njit(parallel=parallel, nogil=True, error_model="numpy")(loop)
         with suppress(RuntimeError):  # no writable cache folder
             dispatcher._cache = CheckedCache(loop)  # where cache=True puts numba's own
+        # numba calls this when it meets new types.
+        compile_here = _compiling()(dispatcher._compile_for_args)
+        dispatcher._compile_for_args = lambda *given: on_starting_thread(
+            partial(compile_here, *given)
+        )
         return dispatcher

@@ -112,5 +112,9 @@ def fit_oscillations(series: Floats, frequency: Floats, iterations: int) -> Osci
     """Fit each row of ``series``, refining its ``frequency`` (rad per point) so many times."""
     fitted = np.empty((len(Oscillations._fields), len(series)))
     start = np.ascontiguousarray(frequency).reshape(1, -1)
-    oscillation_block(blocks_of(len(series), NARROW), series, start, iterations, fitted)
+    oscillation_block(
+        blocks_of(len(series), NARROW),
+        *(series, start, iterations, fitted),
+        operations=15 * series.size * (iterations + 2),
+    )
     return Oscillations(*fitted)

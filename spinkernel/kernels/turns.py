@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .general import general_turns
+from .general import OPERATIONS_PER_TURN, general_turns
 from .jit import Kernel, inlined, subroutine
 from .maths import cos_sin, turned
 from .simd import (
@@ -207,4 +207,6 @@ def track_stretch(
     track_block(
         blocks_of(table.shape[1], WIDE),
         *(table, general, turns, point, stretch.start, stretch.stop, state, targets, *outputs),
+        operations=table.shape[1]
+        * (len(stretch) * (OPERATIONS_PER_TURN if general else 20) + 100 * turns.size),
     )

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..errors import AccuracyError
 from ..kernels import floquet
 from ..kernels import turns as stepwise
+from ..kernels.crew import with_all_threads
 from ..kernels.general import OPERATIONS_PER_TURN
 from ..kernels.jit import usable_threads
 from ..kernels.simd import NARROW, WIDE
@@ -25,6 +26,7 @@ _TOLERANCE = 1e-11
 _MOST_DRIVEN_ANGLE = 1e11  # rad, where its rounding reaches 1e-5
 _MOST_STEPPED_AT_ONCE = 2**15
 _OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow core
+_LONG_OPERATIONS = 5 * _OPERATIONS_PER_CALL  # of one batch: the scan's others may be far shorter
 
 
 class Projected(NamedTuple):
@@ -49,10 +51,6 @@ def _turn_operations(table: Floats) -> Integers:
     return np.where(_needs_general_turns(table), OPERATIONS_PER_TURN, polynomial)
 
 
-def _level_operations(harmonics: int) -> int:
-    return 16 * harmonics**2 + 120 * harmonics
-
-
 def _floquet_operations(turns: Integers, levels: int, stride: int) -> list[float]:
     """The cost of a sample for each length of series, in operations of the turn-by-turn kernel."""
     gaps = np.diff(turns, prepend=0)
@@ -60,7 +58,8 @@ def _floquet_operations(turns: Integers, levels: int, stride: int) -> list[float
     doublings = levels + stride.bit_count() / 2
     evaluations = int(steps.sum(dtype=np.int64))
     return [
-        1.5 * (doublings * _level_operations(h) + evaluations * (12 * h + 100)) for h in _HARMONICS
+        1.5 * (doublings * floquet.level_operations(h) + evaluations * (12 * h + 100))
+        for h in _HARMONICS
     ]
 
 
@@ -163,12 +162,21 @@ def _track_stepwise(
     last = max(int(turns[-1]), 1)
     operations = int(_turn_operations(_columns(table, samples)).max())
     length = stepwise.RESEED * int(_OPERATIONS_PER_CALL / (operations * WIDE * stepwise.RESEED))
-    for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
-        columns, state = _columns(table, group), np.empty((3, group.size))
-        for start in range(0, last, length):
-            stretch = range(start, min(start + length, last))
-            stepwise.track_stretch(columns, turns, stretch, state, group, outputs, general=general)
-            advance(group.size * len(stretch) / (table.shape[1] * last))
+
+    def track() -> None:
+        for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
+            columns, state = _columns(table, group), np.empty((3, group.size))
+            for start in range(0, last, length):
+                stretch = range(start, min(start + length, last))
+                stepwise.track_stretch(
+                    columns, turns, stretch, state, group, outputs, general=general
+                )
+                advance(group.size * len(stretch) / (table.shape[1] * last))
+
+    if samples.size * last * operations > _LONG_OPERATIONS:
+        with_all_threads(track)
+    else:
+        track()
 
 
 def _floquet_refusal(table: Floats, failed: Mask, error: Floats, last: int) -> AccuracyError:
@@ -218,7 +226,7 @@ def rotation_tunes(table: Floats, advance: Advance) -> tuple[Floats, Floats]:
     settled, first_rung = np.zeros(count, dtype=np.bool_), _first_rung(table)
     for rung, harmonics in enumerate(_HARMONICS):
         waiting = np.flatnonzero(~settled & (first_rung <= rung))
-        for samples in _calls(waiting, 100 * _level_operations(harmonics), NARROW):
+        for samples in _calls(waiting, 100 * floquet.level_operations(harmonics), NARROW):
             found, found_error = floquet.rotation_tune(_columns(table, samples), harmonics)
             better = found_error < error[samples]
             tune[samples[better]], error[samples[better]] = found[better], found_error[better]
