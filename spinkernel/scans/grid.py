@@ -3,6 +3,7 @@
 import hashlib
 import math
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -14,6 +15,7 @@ from ..errors import InputError
 from ..kernels.table import Floats
 from ..model.numbers import FINITE, Value, checked_array
 from ..model.setup import Setup, batched, units_and_rules
+from .columns import checked_columns
 from .slabs import slabs
 
 if TYPE_CHECKING:
@@ -42,7 +44,10 @@ class Batch(NamedTuple):
 
     def flat(self, value: Value) -> Any:
         """One entry a sample."""
-        return np.broadcast_to(value, self.shape).reshape(-1)
+        value = np.asarray(value)
+        return (value if value.shape == self.shape else np.broadcast_to(value, self.shape)).reshape(
+            -1
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +64,8 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sizes = tuple(values.size for values in self.values.values())
-        return sizes[:1] if self.is_list else sizes
+        sizes = (values.size for values in self.values.values())
+        return (next(sizes),) if self.is_list else tuple(sizes)
 
     @property
     def size(self) -> int:
@@ -84,9 +89,12 @@ class Grid:
 
     def batch(self, setup: Setup, box: tuple[slice, ...] | None = None) -> Batch:
         """The samples of a box, by default all. Settings stay as small as broadcasting allows."""
-        box = tuple(slice(0, size) for size in self.shape) if box is None else box
+        if not self.values:
+            return Batch(setup, (), None, 0)
+        is_whole, box = box is None, box or tuple(slice(0, size) for size in self.shape)
         if self.is_list:
             arrays = [values[box[0]] for values in self.values.values()]
+            arrays = arrays if is_whole else [*map(np.ascontiguousarray, arrays)]
         else:
             pairs = zip(self.values.values(), box, strict=True)
             arrays = list(np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True))
@@ -111,11 +119,14 @@ def grid_of(setup: Setup, scan: Scan) -> Grid:
     names = [str(name) for name in scan]
     if not names:
         raise InputError("the scan is empty: name at least one setting, or leave scan out")
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise InputError(f"the scan has more than one column named {repeated[0]!r}")
     settings = [name for name in names if name != SPIN_AZIMUTH]
     rules = units_and_rules(setup, settings, also=[SPIN_AZIMUTH]) | {SPIN_AZIMUTH: ("rad", FINITE)}
-    values = {name: checked_array(name, scan[name], rules[name][1]) for name in names}
+    if is_list:
+        values = checked_columns(scan, {name: rules[name][1] for name in names})
+    else:
+        values = {name: checked_array(name, scan[name], rules[name][1]) for name in names}
     for name, array in values.items():
         if array.ndim != 1:
             raise InputError(f"the scan of {name} must be 1-D, not of shape {array.shape}")

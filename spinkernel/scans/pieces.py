@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.setup import Setup
-from .grid import Grid
+from .grid import Chunk, Grid
 from .task import Advance, Arrays, Task
 
 _BATCH_SAMPLES = 2**14  # keeps NumPy's temporaries in the cache
@@ -24,15 +24,32 @@ _SMALLEST_BOX = 512  # samples: below it a box would leave too many lanes empty
 
 def computed(task: Task, setup: Setup, grid: Grid, advance: Advance, first: int = 0) -> Arrays:
     """The task's flat arrays for a grid whose samples are those from ``first`` on of a scan."""
-    size = grid.size
-    arrays = task.allocate(size)
-    for chunk in grid.chunks(max(1, min(_BATCH_SAMPLES, _BATCH_BYTES // task.bytes_per_sample))):
-        part = _Part(advance, (chunk.stop - chunk.start) / size)
-        out = {name: values[chunk.start : chunk.stop] for name, values in arrays.items()}
-        batch = grid.batch(setup, chunk.box)
-        task.fill(batch._replace(first=first + chunk.start) if first else batch, out, part.advance)
-        part.advance(1.0)
+    arrays = task.allocate(grid.size)
+    for chunk in grid.chunks(batch_samples(task)):
+        fill_chunk(task, setup, grid, chunk, arrays, advance, first)
     return arrays
+
+
+def batch_samples(task: Task) -> int:
+    """The most samples that are filled at once."""
+    return max(1, min(_BATCH_SAMPLES, _BATCH_BYTES // task.bytes_per_sample))
+
+
+def fill_chunk(
+    task: Task,
+    setup: Setup,
+    grid: Grid,
+    chunk: Chunk,
+    arrays: Arrays,
+    advance: Advance,
+    first: int = 0,
+) -> None:
+    """Write a chunk's part of the flat arrays of the whole grid."""
+    part = _Part(advance, (chunk.stop - chunk.start) / grid.size)
+    out = {name: values[chunk.start : chunk.stop] for name, values in arrays.items()}
+    batch = grid.batch(setup, chunk.box)
+    task.fill(batch._replace(first=first + chunk.start) if first else batch, out, part.advance)
+    part.advance(1.0)
 
 
 def shaped_like(grid: Grid, arrays: Arrays) -> Arrays:

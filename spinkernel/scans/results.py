@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 BY_FLOQUET = "by_floquet"  # a task's variable that becomes the coordinate `method`
 _SLAB_VALUES = 2**22
+_ENGINES = np.array(["turns", "floquet"])
 
 
 def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,13 +51,13 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
         coordinates["time"] = _time(task.turns, setup, grid, is_lazy)
     last = "turn" if task.along is None else task.along.dimension
     if task.along is not None:
-        coordinates[last] = task.along.names
+        coordinates[last] = (last, task.along.names, None)
         coordinates["s"] = (last, task.along.s, {"units": "m"})
     variables = {}
     for variable in task.variables:
         values = shaped[variable.name]
         if variable.name == BY_FLOQUET:
-            coordinates["method"] = (grid.dims, _applied(_engine, "U7", is_lazy, values))
+            coordinates["method"] = (grid.dims, _applied(_engine, "U7", is_lazy, values), None)
             flags = xarray.Variable(grid.dims, values.wrapped()) if is_lazy else values
             used = count_where(flags, np.asarray)
             attributes["method"] = "floquet" if used == grid.size else "mixed" if used else "turns"
@@ -67,11 +68,34 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
                 values.wrapped() if is_lazy else values,
                 {"units": variable.unit},
             )
-    return xarray.Dataset(variables, coordinates, attributes)
+    return _assembled(variables, coordinates, attributes)
+
+
+def _assembled(
+    variables: Mapping[str, Any], coordinates: Mapping[str, Any], attributes: dict[str, Any]
+) -> "xarray.Dataset":
+    """``xarray.Dataset`` of (dims, values, attrs), without aligning what is aligned already.
+
+    That would take longer than a single ring does.
+    """
+    import xarray
+
+    direct = getattr(xarray.Dataset, "_construct_direct", None)
+    if direct is None:
+        return xarray.Dataset(variables, coordinates, attributes)
+    every: dict[Any, Any] = {}
+    indexes = {}
+    for name, (dims, values, attrs) in {**variables, **coordinates}.items():
+        is_plain = type(values) is np.ndarray
+        every[name] = variable = xarray.Variable(dims, values, attrs, fastpath=is_plain)
+        if variable.dims == (name,):
+            index = xarray.indexes.PandasIndex.from_variables({name: variable}, options={})
+            indexes[name], every[name] = index, index.create_variables({name: variable})[name]
+    return direct(every, set(coordinates), attrs=attributes, indexes=indexes)
 
 
 def _engine(by_floquet: Any) -> Any:
-    return np.where(by_floquet, "floquet", "turns")
+    return np.asarray(_ENGINES.take(by_floquet), _ENGINES.dtype)
 
 
 def _applied(function: Callable[..., Any], dtype: str, is_lazy: bool, *operands: Any) -> Any:
@@ -84,8 +108,9 @@ def _applied(function: Callable[..., Any], dtype: str, is_lazy: bool, *operands:
 
 def count_where(values: Any, holds: Callable[[Any], Any]) -> int:
     """How many values pass a test. A variable that is on disk is never loaded whole."""
-    boxes = slabs(values.shape, _SLAB_VALUES)
-    parts = [values] if values.size <= _SLAB_VALUES else (values[box] for box in boxes)
+    if values.size <= _SLAB_VALUES:
+        return int(np.count_nonzero(holds(getattr(values, "values", values))))
+    parts = (values[box] for box in slabs(values.shape, _SLAB_VALUES))
     return sum(int(np.count_nonzero(holds(np.asarray(part)))) for part in parts)
 
 

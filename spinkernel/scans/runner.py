@@ -7,10 +7,11 @@ from ..errors import InputError
 from ..model.setup import Setup, checked_setup
 from .grid import SPIN_AZIMUTH, Scan, grid_of
 from .memory import OutputTooLarge, require_memory
-from .pieces import computed, shaped_like
+from .pieces import shaped_like
 from .progress import Progress
 from .results import dataset
 from .task import Task
+from .threads import computed_here
 
 if TYPE_CHECKING:
     import xarray
@@ -35,5 +36,5 @@ def run(
 
         return dataset(task, setup, grid, run_in_pieces(task, setup, grid, checkpoint, client))
     with Progress(task.function) as progress:
-        arrays = computed(task, setup, grid, progress.part(1.0))
+        arrays = computed_here(task, setup, grid, progress.part(1.0))
     return dataset(task, setup, grid, shaped_like(grid, arrays))

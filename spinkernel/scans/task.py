@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Task(ABC):
     uses_spin: bool = True
     # So many samples share a SIMD block and take as long as one. 1 if a sample fills blocks itself.
     samples_in_step: int = 8
+    calls_user_code: bool = False  # which need not be safe on several threads
 
     @property
     def options(self) -> dict[str, Any]:
@@ -55,7 +57,7 @@ class Task(ABC):
         labels = self.turns if self.along is None else self.along.names
         return (len(labels),) if variable.per_turn and labels is not None else ()
 
-    @property
+    @cached_property
     def bytes_per_sample(self) -> int:
         return sum(np.dtype(v.dtype).itemsize * math.prod(self.shape_of(v)) for v in self.variables)
 
