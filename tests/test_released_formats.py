@@ -1,4 +1,4 @@
-"""Files that format 1 wrote, which every later release must open. Never regenerate them."""
+"""Files of each released format, which every later release must open. Never regenerate them."""
 
 import json
 import shutil
@@ -11,6 +11,7 @@ import xarray as xr
 import spinkernel as sk
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 
 
 @pytest.mark.parametrize("name", ["lattice.nc", "elements.csv", "bunch.csv", "fill.csv"])
@@ -21,6 +22,34 @@ def test_a_result_opens_and_runs_again(name):
 
 def test_a_study_runs():
     assert sk.run_study(FORMAT_1 / "study.toml").edm.n == pytest.approx(1e-18, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("name", ["orbit.csv", "strength.nc", "bunch.csv", "frozen.nc"])
+def test_a_result_of_format_2_opens_and_runs_again(name):
+    stored, again = sk.load(FORMAT_2 / name), sk.run_study(FORMAT_2 / name)
+    assert (stored.attrs["format"], stored.orbit_fault.dtype) == (2, np.int8)
+    assert_close(stored, again)
+
+
+def assert_close(stored, again):
+    """To 1e-9 of each variable's largest value, since some are far smaller than others."""
+    assert set(stored.variables) <= set(again.variables)
+    for name, variable in stored.variables.items():
+        if variable.dtype.kind != "f":
+            assert variable.equals(again[name].variable)
+        else:  # an error may itself be mere rounding
+            size = np.abs(stored[str(name).removesuffix("_err")]).max()
+            assert np.abs(again[name].variable - variable).max(skipna=False) <= 1e-9 * size
+
+
+def test_a_study_of_format_2_gives_its_saved_result():
+    assert_close(sk.load(FORMAT_2 / "orbit.csv"), sk.run_study(FORMAT_2 / "study.toml"))
+
+
+def test_a_budget_of_format_2_runs_again():
+    pytest.importorskip("openturns")
+    stored, again = sk.load(FORMAT_2 / "budget.csv"), sk.run_study(FORMAT_2 / "budget.csv")
+    assert_close(stored, again.data.sel(setting=stored["setting"]))
 
 
 def test_a_checkpoint_is_resumed_and_its_version_is_told(tmp_path):

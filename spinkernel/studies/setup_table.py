@@ -18,7 +18,7 @@ from .study_values import quantity, require_keys, settings_in, table
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "orbit", "correction")
 # The keys that only one kind of ring takes.
-_OF_COSY, _OF_DESIGN, _OF_LATTICE = ("optics", "driver"), ("frozen",), ("fringe",)
+_OF_COSY, _OF_DESIGN, _OF_LATTICE = ("optics", "driver"), ("frozen",), ("fringe", "sequence")
 _SETUP_KEYS = (
     *_CHOICES,
     *("ring", "lattice", *_OF_COSY, *_OF_DESIGN, *_OF_LATTICE),
@@ -61,9 +61,9 @@ def _ring(own: dict[str, Any], entries: dict[str, Any], folder: Path) -> Setup:
     if "lattice" in own:
         source = _file(own["lattice"], "lattice", folder)
         _forbid(own, ["ring", *_OF_COSY, *_OF_DESIGN], "a built-in ring, and there is a lattice")
-        from ..lattices.tfs import read_tfs
+        from ..lattices.any_lattice import read_lattice
 
-        return read_tfs(source, **beam, **picked(*_OF_LATTICE, "behind", "orbit", "correction"))
+        return read_lattice(source, **beam, **picked(*_OF_LATTICE, "behind", "orbit", "correction"))
     _forbid(own, _OF_LATTICE, "a lattice file, and there is no lattice")
     if one_of("ring", own.get("ring", "cosy"), ("cosy", *EDM_DESIGNS)) != "cosy":
         _forbid(own, [*_OF_COSY, "behind"], f'the ring "cosy", not for {own["ring"]!r}')

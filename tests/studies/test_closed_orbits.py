@@ -79,6 +79,20 @@ def test_a_lattice_in_a_study_of_format_1_keeps_its_orbit_fixed(run, tmp_path, f
     assert result.equals(sk.spin_orbit(sk.read_tfs(LATTICE, orbit=orbit)))
 
 
+def test_a_study_reads_a_sequence_of_a_madx_file_and_its_result_needs_no_file(run, tmp_path):
+    pytest.importorskip("cpymad")
+    (tmp_path / "ring.madx").write_text(
+        "beam, particle=proton, pc=0.5; b: sbend, l=25, angle=pi, k1=-0.006;"
+        "c: sbend, l=20, angle=pi, k1=-0.006; one: line=(b, b); two: line=(c, c);"
+        "use, sequence=two; use, sequence=one;"
+    )
+    result = run(f'{ORBIT}[setup]\nlattice = "ring.madx"\nsequence = "two"\nparticle = "proton"')
+    assert (setup_of(result).circumference, setup_of(result).orbit) == (40, "closed")
+    (tmp_path / "ring.madx").unlink()
+    sk.save(result, tmp_path / "orbit.nc")
+    assert sk.run_study(tmp_path / "orbit.nc").identical(result)
+
+
 def test_a_bunch_takes_its_slip_factor_from_the_lattice(run, tmp_path):
     tracked = run(
         'setup.optics = true\n[measurement]\nfunction = "track_bunch"\nturns = 100\n'
