@@ -1,5 +1,7 @@
 """The spin coherence time."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,8 @@ import xarray
 from ..errors import InputError, one_of
 from ..kernels.table import Floats
 from .record import Fit, Uncertain, reported
-from .solving import as_dataset, as_points, linear_solution, solve, usable_points
+from .samples import as_dataset, as_points, in_units, usable_points
+from .solving import linear_solution, solve
 
 _POWERS = {"gaussian": 2, "exponential": 1}
 _ABOVE_NOISE = 4  # errors; the size of a noisy mean never reaches 0
@@ -41,7 +44,15 @@ class DecayModel(lmfit.Model):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CoherenceFit(Fit):
-    """The result of ``fit_coherence_time``."""
+    """The result of ``fit_coherence_time``.
+
+    Attributes
+    ----------
+    coherence_time : fitted number
+        In s, until the in-plane polarisation has fallen to 1/e.
+    initial : fitted number
+        The in-plane polarisation at time 0.
+    """
 
     coherence_time: Uncertain = reported("s", "in-plane polarisation down to 1/e")
     initial: Uncertain = reported("", "in-plane polarisation at the start")
@@ -52,9 +63,22 @@ class CoherenceFit(Fit):
 def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> CoherenceFit:
     """Fit ``in_plane = initial · exp(−(time / coherence_time)²)`` to a result of ``track_bunch``.
 
-    ``shape="exponential"`` drops the square. All times share the same particles, so the
-    sampling errors are taken as fully correlated.
+    Parameters
+    ----------
+    data : xarray.Dataset or pandas.DataFrame
+        ``time`` (s), ``in_plane`` and perhaps ``in_plane_err``, of one bunch. All times share the
+        same particles, so those errors are taken as fully correlated.
+    shape : {"gaussian", "exponential"}
+        ``"exponential"`` drops the square.
 
+    Returns
+    -------
+    CoherenceFit
+        With ``coherence_time`` and ``initial``. If the polarisation hardly decays, or not with
+        that shape, ``ok`` is false.
+
+    Examples
+    --------
     >>> from spinkernel import Bunch, cosy, track_bunch
     >>> bunch = Bunch(particles=4000, tune_spread=3e-10)
     >>> fit = fit_coherence_time(track_bunch(cosy(), bunch, 750_000_000, points=21))
@@ -65,6 +89,7 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
     data = as_dataset(data, ["time", "in_plane"], "fit_coherence_time")
     if sum(size > 1 for size in data["in_plane"].shape) > 1:
         raise InputError("fit_coherence_time takes one bunch at a time: select with .sel()")
+    data = in_units(data, {"time": "s"})
     error = "in_plane_err" if "in_plane_err" in data else None
     points, notes = usable_points(data, ["time", "in_plane"], error)
     time, in_plane = points["time"], points["in_plane"]
@@ -80,7 +105,9 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
         notes.append(f"{np.count_nonzero(~clear)} late points are in the noise and are left out.")
     span = time[clear].max()
     solution = solve(model, in_plane[clear], None, t=time[clear] / span)
-    shifted = solve(model, (in_plane + sampling)[clear], None, t=time[clear] / span)
+    shifted = solution
+    if sampling.any():
+        shifted = solve(model, (in_plane + sampling)[clear], None, t=time[clear] / span)
     rate, initial = (
         value + uncertainties.ufloat(0, abs(shifted.values[name].n - value.n) or 1e-300)
         for name, value in ((name, solution.values[name]) for name in ("rate", "initial"))
@@ -90,10 +117,11 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
         solution.problems.append("the polarisation hardly decays: track more turns")
     if (np.abs(in_plane - fitted) > 0.02 * in_plane.max() + 4 * sampling)[clear].any():
         solution.problems.append(f"the decay is not {shape}")
+    call = "fit_coherence_time", {"shape": shape}
     return CoherenceFit(
         coherence_time=span / (rate * np.sign(rate.n)) if rate.n else rate + np.inf,
         initial=initial,
-        data=as_points(points | {"model": fitted}, {"time": "s"}, data),
+        data=as_points(points | {"model": fitted}, {"time": "s"}, data, call),
         result=solution.result,
         problems=tuple(solution.problems),
         notes=tuple(notes),

@@ -1,8 +1,9 @@
 """From a map of resonance strengths to the stable axis and the EDM."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray
@@ -10,122 +11,30 @@ from uncertainties import umath
 
 from ..errors import InputError, one_of
 from ..kernels.table import Floats
-from ..model.numbers import NOT_NEGATIVE, checked_flag, checked_number
-from ..model.setup import Setup, batched, beam, orbit, units_and_rules
-from ..model.tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
-from .paraboloid import FORMS, ParaboloidModel, errors_of_squares, with_small_angle_error
-from .record import Fit, Uncertain, reported
-from .solving import as_dataset, as_points, setup_behind, solve, usable_points
+from ..model.caveats import caveats
+from ..model.numbers import checked_flag
+from ..model.setup import Setup, checked_setup
+from .knobs import Response, knobs_in, response_to
+from .known import known_tilt, systematic_errors, upper_limit
+from .map_record import MapFit, curvature
+from .paraboloid import FORMS, ParaboloidModel
+from .rates import jitter_note, jitter_of
+from .raw import Measured, free_settings, measured_strengths
+from .record import Uncertain, formatted
+from .samples import as_dataset, as_points, ring_behind, stated_settings, varying
+from .surface import Surface, fit_surface
 
-_ANGLES = ("wf_angle", "chi1")
-_LEAVE_THE_MAP_ALONE = (*_ANGLES, "rf_phase", "harmonic", "amplification", "wf_length")
-_WIDEST = 0.2  # rad, where the paraboloid is 1% off
+if TYPE_CHECKING:
+    from ..budget.ranking import Budget
+
+_MOST_SCALE = 10  # either way: a filter's field is known to better than a factor of 3
+_MOST_RATIO = 2  # of the two scales, either way, in which the field cancels
+_LEAST_POLARISATION = 0.3  # that may hide in the scale
 _RADIAL_FIELDS = (
     "Any radial magnetic field in the ring tilts the axis just as an EDM does, and this fit "
     "cannot tell them apart."
 )
-
-
-class _Response(NamedTuple):
-    """How the stable axis at the filter answers to small changes."""
-
-    phi_per_chi1: float
-    chi_per_chi1: float
-    tilt_per_edm: float
-    phi_from_chi2: float
-
-
-def _response(setup: Setup) -> _Response:
-    ring = setup.replace(edm=0.0, chi1=0.0)
-    probed = batched(ring, {"chi1": np.array([PROBE, -PROBE])})
-    phi, z = tilt(probed), beam(ring).sense * orbit(probed).axis[2]
-    return _Response(
-        phi_per_chi1=(phi[0] - phi[1]) / (2 * PROBE),
-        chi_per_chi1=(z[0] - z[1]) / (2 * PROBE),
-        tilt_per_edm=tilt_per_edm(ring),
-        phi_from_chi2=tilt_from_solenoids(ring),
-    )
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class MapFit(Fit):
-    """The result of ``fit_map``. In its ``data``, ``model`` is the fitted strength squared."""
-
-    phi0: Uncertain = reported("rad", "filter angle at the minimum")
-    chi0: Uncertain = reported("rad", "tilt of the axis along the beam")
-    edm: Uncertain = reported("e·cm", "if nothing else tilts the axis")
-    edm_systematic: float = reported("e·cm", "from the given systematic error of the tilt")
-    edm_limit: float = reported("e·cm", "|edm| is below this at 95%")
-    scale: Uncertain = reported("", "A over ψ²/16π²")
-    scale_chi: Uncertain = reported("", "B over ψ²/16π²")
-    floor: Uncertain = reported("", "C, the squared strength at the minimum")
-    chi2_reduced: float = reported("", "χ²/ndf")
-    ndf: int = reported()
-    setup: Setup
-    response: _Response
-
-    title = "Paraboloid fit of the map"
-
-    @property
-    def covariance(self) -> Floats:
-        """Of ``phi0`` and ``chi0``, in rad², of shape (2, 2)."""
-        # uncertainties.covariance_matrix sums in an order that changes from run to run.
-        phi, chi = self.phi0.derivatives, self.chi0.derivatives
-        both = math.fsum(phi[x] * chi[x] * x.s**2 for x in phi.keys() & chi.keys())
-        return np.array([[self.phi0.s**2, both], [both, self.chi0.s**2]])
-
-    @property
-    def minimum(self) -> tuple[float, float]:
-        """The ``wf_angle`` and ``chi1`` at which the strength is least."""
-        chi1 = -self.chi0.n / self.response.chi_per_chi1
-        return self.phi0.n + self.response.phi_per_chi1 * chi1, chi1
-
-    def squared_strength(self, wf_angle: Any, chi1: Any) -> Floats:
-        """The fitted paraboloid."""
-        u, v = _axes(self.response, np.asarray(wf_angle), np.asarray(chi1))
-        bowl = self.scale.n * (u - self.phi0.n) ** 2 + self.scale_chi.n * (v + self.chi0.n) ** 2
-        return _curvature(self.setup) * bowl + self.floor.n
-
-    def to_dict(self) -> dict[str, Any]:
-        covariance = [
-            [x if math.isfinite(x) else None for x in r] for r in self.covariance.tolist()
-        ]
-        return super().to_dict() | {"covariance": covariance, "edm_sign": self.setup.edm_sign}
-
-
-def _axes(response: _Response, wf_angle: Floats, chi1: Floats) -> tuple[Floats, Floats]:
-    return wf_angle - response.phi_per_chi1 * chi1, response.chi_per_chi1 * chi1
-
-
-def _curvature(setup: Setup) -> float:
-    return (setup.psi_wf / (4 * math.pi)) ** 2
-
-
-def _require_a_surface(model: ParaboloidModel, u: Floats, v: Floats) -> None:
-    parameters = len(model.param_names)
-    if u.size <= parameters:
-        raise InputError(
-            f"the map has too few usable points: {u.size}, and this form needs {parameters + 1}"
-        )
-    u, v = ((x - x.mean()) / (np.ptp(x) or 1) for x in (u, v))
-    if np.linalg.matrix_rank(np.column_stack([u, v]), rtol=1e-7) < 2:
-        raise InputError("the map's points are collinear: vary wf_angle and chi1 independently")
-    if np.linalg.matrix_rank(np.column_stack(model.columns(u, v)), rtol=1e-7) < parameters:
-        raise InputError(
-            "the map's points do not determine a paraboloid: they lie on two lines or on one "
-            "ellipse. Use at least three values each of wf_angle and chi1"
-        )
-
-
-def _upper_limit(value: float, error: float) -> float:
-    """The size that the true value is below at 95%, for a Gaussian error and a flat prior."""
-    from scipy.optimize import brentq
-    from scipy.special import ndtr
-
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return math.nan
-    pull = abs(value) / error
-    return abs(value) + error * brentq(lambda k: ndtr(k) - ndtr(-k - 2 * pull) - 0.95, 1.6, 2.0)
+_TAKEN_OFF = "The known ring's own tilt is taken off: the EDM is only as good as that ring."
 
 
 def fit_map(
@@ -134,87 +43,169 @@ def fit_map(
     *,
     form: str = "elliptic",
     weighted: bool | None = None,
-    tilt_systematic: float = 0.0,
+    tilt_systematic: float | Budget = 0.0,
+    edm_systematic: float | Budget = 0.0,
+    known: Setup | None = None,
+    polarisation: float | None = None,
 ) -> MapFit:
-    """Fit strength² = A (wf_angle − φ0)² + B (chi1 / (2 sin πν) + χ0)² + C, and find the EDM.
+    """Fit a map of resonance strengths for the stable axis, the EDM and its limit.
 
-    ``data`` holds ``wf_angle``, ``chi1``, ``strength`` and perhaps ``strength_err``, as from
-    ``resonance_strength`` or ``read_map``. ``setup`` defaults to the data's own, or else to
-    ``cosy()``; its EDM is not used. ``form="circular"`` holds A = B. The fit is ``weighted`` by
-    default if there are errors. ``tilt_systematic`` (rad) enters ``edm_limit``.
+    The model is strength² = A (u − φ0)² + B (v + χ0)² + C, where u is the filter's angle and v
+    the tilt of the axis along the beam that the knobs give. In ``cosy()``, u = ``wf_angle`` and
+    v = ``chi1`` / (2 sin πν). The tilt from every solenoid is taken off the EDM.
 
+    Parameters
+    ----------
+    data : xarray.Dataset or pandas.DataFrame
+        As from ``read_map`` or ``resonance_strength``. Two or more settings that tilt the axis or
+        the filter vary in it, such as ``wf_angle`` (rad) and ``chi1`` (rad) or
+        ``"S1.field_integral"`` (T·m). A setting that is constant in it replaces the setup's. It
+        holds ``strength``; or ``slope`` (1/s) against ``rf_phase`` or ``spin_azimuth`` (rad); or
+        the vertical ``polarisation`` against ``time`` (s). Errors go in ``strength_err``,
+        ``slope_err`` or ``polarisation_err``, and points with a false ``ok`` are left out.
+    setup : Setup, optional
+        The ring. By default it is the data's own, or else ``known``, or else ``cosy()``. Its EDM
+        is not used, and its misalignments are not taken off.
+    form : {"elliptic", "circular"}
+        ``"circular"`` holds A = B.
+    weighted : bool, optional
+        Whether to use the errors, which is the default if the data have any. Otherwise the errors
+        come from the scatter about the fit.
+    tilt_systematic : float or Budget
+        A systematic error of the axis's sideways tilt, in rad. It enters ``edm_limit``.
+    edm_systematic : float or Budget
+        A systematic error in e·cm, such as a budget's ``spread``, added to that in quadrature.
+        Either takes a result of ``uncertainty_budget`` for ``"edm"`` or ``"axis_x"`` as it is.
+    known : Setup, optional
+        The ring as a survey or a lattice has it. The whole tilt that it has with no EDM, the roll
+        of its filter included, is taken off the EDM.
+    polarisation : float, optional
+        For slopes and polarisations: the beam's polarisation at the start of a fill, from 0 to 1.
+        It sets the scale of the strengths, and not the place of the minimum.
+
+    Returns
+    -------
+    MapFit
+        With ``phi0``, ``chi0``, ``edm`` and ``edm_limit``. If ``ok`` is false, ``problems`` says
+        why, and there is a warning.
+
+    Examples
+    --------
     >>> from spinkernel import cosy, resonance_strength
     >>> grid = np.radians(np.linspace(-0.1, 0.1, 5))
-    >>> strengths = resonance_strength(cosy(edm=1e-18), scan={"wf_angle": grid, "chi1": grid})
-    >>> fit = fit_map(strengths)
-    >>> print(f"{fit.phi0.n:.4e} {fit.edm.n:.4e}")
-    3.0537e-04 1.0000e-18
+    >>> surveyed = cosy(**{"D3.roll": 1e-3})
+    >>> ring = surveyed.replace(edm=1e-18)
+    >>> strengths = resonance_strength(ring, scan={"wf_angle": grid, "chi1": grid})
+    >>> print(f"{fit_map(strengths).edm.n:.3e} {fit_map(strengths, known=surveyed).edm.n:.3e}")
+    3.163e-19 1.000e-18
     """
     model = ParaboloidModel(one_of("form", form, FORMS))
-    tilt_systematic = checked_number("tilt_systematic", tilt_systematic, NOT_NEGATIVE)
-    data = as_dataset(data, [*_ANGLES, "strength"], "fit_map")
-    has_errors = "strength_err" in data
-    weighted = has_errors if weighted is None else checked_flag("weighted", weighted)
-    if weighted and not has_errors:
-        raise InputError("a weighted fit needs strength_err, which these data do not have")
-    setup, notes = setup_behind(data, setup, _LEAVE_THE_MAP_ALONE)
-    units_and_rules(setup, _ANGLES)  # raises if the ring has no filter or no S1
-    error = "strength_err" if has_errors else None
-    if not has_errors:
-        notes.append("There is no strength_err, so the errors come from the scatter about the fit.")
-    points, left_out = usable_points(data, [*_ANGLES, "strength"], error)
-    response = _response(setup)
-    if not abs(response.chi_per_chi1) > 1e-6:
-        raise InputError("in this ring chi1 does not tilt the axis along the beam at the filter")
-    u, v = _axes(response, points["wf_angle"], points["chi1"])
-    _require_a_surface(model, u, v)
-    unit = np.abs(points["strength"]).max()
-    if not unit or not _curvature(setup):
-        raise InputError("every strength is 0, or the filter's field is: there is nothing to fit")
-
-    # Noise adds its variance to a square, which would lift the minimum.
-    sigma = points.get("strength_err", np.zeros_like(u)) / unit
-    squares = (points["strength"] / unit) ** 2 - sigma**2
-    span = max(np.ptp(u), np.ptp(v)) / 2
-    scaled = {"u": (u - u.mean()) / span, "v": (v - v.mean()) / span}
-    reach = float(np.hypot(u, v).max())
-    errors = errors_of_squares(model, squares, sigma, reach, **scaled) if weighted else None
-    solution = solve(model, squares, errors, **scaled)
-
-    found, problems = with_small_angle_error(model, solution, span, **scaled), solution.problems
-    phi0, chi0 = found["u0"] * span + u.mean(), -(found["v0"] * span + v.mean())
-    a, b = found["a"], found["a" if model.is_circular else "b"]
-    if min(a.n - 3 * a.s, b.n - 3 * b.s) <= 0:
-        problems.append("the map has no significant minimum")
-    elif not (u.min() <= phi0.n <= u.max() and v.min() <= -chi0.n <= v.max()):
-        problems.append("the minimum lies outside the map, so it is extrapolated")
-    if reach > _WIDEST:
-        problems.append(f"angles reach {reach:.2g} rad, where the map is no paraboloid (units?)")
-    per_curvature = (unit / span) ** 2 / _curvature(setup)
-    if abs(a.n * per_curvature - 1) > 0.2 + 3 * a.s * per_curvature:
+    tilt_error, edm_error = systematic_errors(tilt_systematic, edm_systematic)
+    known = None if known is None else checked_setup(known)
+    data = as_dataset(data, [], "fit_map")
+    free = free_settings(data)
+    data, setup, notes = ring_behind(data, setup, free, known)
+    response = response_to(knobs_in(data, setup, free), setup)
+    stated = [
+        n for n in stated_settings(data, setup) if n in response.knobs or not varying(data, n)
+    ]
+    taken_off = known_tilt(response.ring, known, {name: response.ring[name] for name in stated})
+    measured = measured_strengths(data, setup, response.knobs, polarisation)
+    if not curvature(setup):
+        raise InputError("the filter's field is 0: there is nothing to fit")
+    points, surface, more = _fitted(model, response, measured, weighted)
+    weighted, notes = "square_err" in surface.columns, notes + more
+    phi0, chi0, solution, problems = surface.phi0, surface.chi0, surface.solution, surface.problems
+    scales = [value / curvature(setup) for value in surface.curvatures]
+    if impossible := _impossible(scales[0], scales[1], measured.has_scale):
+        problems.append(impossible)
+    elif measured.has_scale and any(abs(x.n - 1) > 0.2 + 3 * x.s for x in scales):
         notes.append("The scale is far from 1: check the units, and the filter's field.")
+    if not response.tilt_per_edm:
+        notes.append("An EDM does not tilt this ring's axis at the filter, so the map shows none.")
+    if response.knobs != ("wf_angle", "chi1"):
+        notes.append(f"The map is over {' and '.join(response.knobs)}.")
+
     edm_per_tilt = 1 / response.tilt_per_edm if response.tilt_per_edm else math.nan
-    edm = umath.tan(phi0 - response.phi_from_chi2) * edm_per_tilt
-    systematic = tilt_systematic * abs(edm_per_tilt)
-    columns = points | {"square": squares * unit**2, "model": solution.result.best_fit * unit**2}
-    given_notes = str(data.attrs.get("notes", "")).splitlines()
-    if errors is not None:
-        columns["square_err"] = errors * unit**2
+    edm = umath.tan(phi0 - taken_off) * edm_per_tilt
+    systematic = math.hypot(tilt_error * edm_per_tilt, edm_error)
+    notes = [*measured.notes, *notes, *caveats(setup, response.knobs)]
+    notes += [*str(data.attrs.get("notes", "")).splitlines(), _RADIAL_FIELDS]
+    notes += [] if known is None else [_TAKEN_OFF, *known.notes]
+    units = dict(zip(response.knobs, response.units, strict=True))
+    options = {"form": form, "weighted": weighted, "known": known and known.to_json()}
+    call = "fit_map", options | {"tilt_systematic": tilt_error, "edm_systematic": edm_error}
+    source = data.copy()
+    source.attrs = measured.attributes
     return MapFit(
         phi0=phi0,
         chi0=chi0,
+        known_tilt=taken_off,
         edm=edm,
         edm_systematic=systematic,
-        edm_limit=_upper_limit(edm.n, math.hypot(edm.s, systematic)),
-        scale=a * per_curvature,
-        scale_chi=b * per_curvature,
-        floor=found["c"] * unit**2,
+        edm_limit=upper_limit(edm.n, math.hypot(edm.s, systematic)),
+        scale=scales[0],
+        scale_chi=scales[1],
+        floor=surface.floor,
         chi2_reduced=solution.chi2_reduced,
         ndf=solution.ndf,
         setup=setup,
         response=response,
-        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data),
+        data=as_points(points | surface.columns, units, source, call, setup),
         result=solution.result,
-        problems=tuple(problems),
-        notes=tuple(dict.fromkeys([*left_out, *notes, *setup.notes, *given_notes, _RADIAL_FIELDS])),
+        problems=(*measured.problems, *problems),
+        notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _fitted(
+    model: ParaboloidModel, response: Response, measured: Measured, weighted: bool | None
+) -> tuple[dict[str, Floats], Surface, list[str]]:
+    """The points with their final errors, their surface, and notes."""
+    points, notes = measured.points, list[str]()
+    has_errors = "strength_err" in points
+    if weighted is not None and checked_flag("weighted", weighted) and not has_errors:
+        raise InputError("a weighted fit needs strength_err, which these data do not have")
+    if not has_errors or (weighted is not None and not weighted):
+        return points, fit_surface(model, response, points, False), notes
+    if measured.per_jitter is not None:
+        points, notes = _with_jitter(model, response, points, measured.per_jitter)
+    surface = fit_surface(model, response, points, True)
+    if surface.problems and weighted is None and not measured.has_errors:
+        # The scatter within the fills says too little about the errors of their strengths.
+        return measured.points, fit_surface(model, response, measured.points, False), []
+    return points, surface, notes
+
+
+def _with_jitter(
+    model: ParaboloidModel, response: Response, points: dict[str, Floats], per_jitter: Floats
+) -> tuple[dict[str, Floats], list[str]]:
+    """The points, with errors that hold as much error of the phases as their scatter shows."""
+
+    def at(jitter: float) -> dict[str, Floats]:
+        return points | {"strength_err": np.hypot(points["strength_err"], jitter * per_jitter)}
+
+    def chi2_at(jitter: float) -> float:
+        return fit_surface(model, response, at(jitter), True).solution.result.chisqr
+
+    jitter = jitter_of(chi2_at, per_jitter.size - len(model.param_names))
+    return at(jitter), [jitter_note(jitter)] * bool(jitter)
+
+
+def _impossible(scale: Uncertain, scale_chi: Uncertain, has_scale: bool) -> str | None:
+    """Why no filter can give these curvatures, if none can. It is nearly always a unit."""
+
+    def is_below(small: Uncertain, large: Uncertain) -> bool:
+        gap = large - small
+        return bool(gap.n > 3 * gap.s)
+
+    if not (scale.n > 0 and scale_chi.n > 0):
+        return None
+    least = 1 / _MOST_SCALE * (1 if has_scale else _LEAST_POLARISATION**2)
+    shown = f"the scales are {formatted(scale)} and {formatted(scale_chi)}"
+    if is_below(_MOST_RATIO * scale, scale_chi) or is_below(_MOST_RATIO * scale_chi, scale):
+        return f"{shown}, and should be equal: check the units of the knobs, and the ring"
+    if any(is_below(x, least) or is_below(_MOST_SCALE, x) for x in (scale, scale_chi)):
+        more = "" if has_scale else ", and give the polarisation"
+        return f"{shown}, and should be near 1: check the units and the filter's field{more}"
+    return None

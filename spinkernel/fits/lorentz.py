@@ -1,5 +1,7 @@
 """The Lorentz curve of a resonance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +38,19 @@ class LorentzModel(lmfit.Model):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class WidthFit(Fit):
-    """The result of ``resonance_width``. Its ``data`` are as tracked, amplification included."""
+    """The result of ``resonance_width``. Its ``data`` are as tracked, amplification included.
+
+    Attributes
+    ----------
+    width : fitted number
+        The full width at half maximum in Hz, at unit amplification.
+    centre : fitted number
+        The detuning of the peak in Hz, at unit amplification.
+    height : fitted number
+        The amplitude at the peak.
+    q_factor : fitted number
+        The precession frequency over the width.
+    """
 
     width: Uncertain = reported("Hz", "full width at half maximum, at unit amplification")
     centre: Uncertain = reported("Hz", "detuning of the peak, at unit amplification")

@@ -1,7 +1,10 @@
 """What all fits share: a frozen record that prints, plots and says when it is wrong."""
 
+from __future__ import annotations
+
 import html
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -23,11 +26,21 @@ def reported(unit: str = "", meaning: str = "") -> Any:
 class Fit:
     """Fitted numbers, with the ``data`` (and its ``model``) and the lmfit ``result`` behind them.
 
-    lmfit worked on numbers scaled to order 1. ``problems`` are reasons not to trust the fit;
-    ``notes`` say how to read it.
+    A fitted number is a value of the package ``uncertainties``, with ``.n`` and its error ``.s``.
+
+    Attributes
+    ----------
+    data : xarray.Dataset
+        The points that were fitted, and the ``model`` at them.
+    result
+        lmfit's own result, for numbers that were scaled to order 1.
+    problems : tuple of str
+        Reasons not to trust the fit.
+    notes : tuple of str
+        How to read it.
     """
 
-    data: "xarray.Dataset"
+    data: xarray.Dataset
     result: Any
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -44,13 +57,31 @@ class Fit:
         return not self.problems
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw data, model and residuals, on a new figure or in place of ``ax``."""
+        """Draw data, model and residuals, on a new figure or in place of ``ax``.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         from ..plots import plot
 
         return plot(self, ax=ax)
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON data: each fitted number as its value and error, and None for what is not finite."""
+        """The numbers as JSON data.
+
+        Returns
+        -------
+        dict
+            Each fitted number as its ``value`` and ``error``, with None for what is not finite,
+            and ``ok``, ``problems`` and ``notes``.
+        """
         numbers = {name: _as_json(value) for name, value, _, _ in self._numbers()}
         return numbers | {"ok": self.ok, "problems": [*self.problems], "notes": [*self.notes]}
 
@@ -99,7 +130,8 @@ def formatted(value: Any, error: float | None = None) -> str:
         return f"{value:.8g} ± {error:.2g}"
     from uncertainties import ufloat
 
-    return f"{ufloat(value, error):.2ug}".replace("+/-", " ± ")
+    text = f"{ufloat(value, error):.2ug}".replace("+/-", " ± ")
+    return re.sub(r"^(\(?)-(?=[0.]+ )", r"\1", text)  # no minus on what rounds to 0
 
 
 def _as_json(value: Any) -> Any:

@@ -1,22 +1,18 @@
-"""Driving lmfit, and taking flat samples out of a user's data."""
+"""Driving lmfit, and finding the errors of what it gives."""
 
-import sys
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import uncertainties
-import xarray
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
 from ..kernels.table import Floats
-from ..model.presets import cosy
-from ..model.setup import Setup, checked_setup, is_setting
-from ..scans.results import setup_of
-from .record import Uncertain
+from .record import Uncertain, formatted
 
-_UNLIKELY = 1e-5  # probability of a χ² so high
+UNLIKELY = 1e-5  # probability of a χ² so high
+_MOST_EVALUATIONS = 1000
+_LEANING = 6  # degrees of freedom at which an error is half its own, and half the pooled one
+_MANY_POINTS = 200  # from here on, the residuals are as good as independent
 
 
 class Solution(NamedTuple):
@@ -33,51 +29,129 @@ class Solution(NamedTuple):
         return float(self.result.chisqr / self.result.nfree)
 
 
-def solve(model: Any, data: Floats, sigma: Floats | None, **independent: Floats) -> Solution:
-    """Fit numbers of order 1, from the model's own guess.
+def solve(
+    model: Any,
+    data: Floats,
+    sigma: Floats | None,
+    *,
+    start: Any = None,
+    scatter: Floats | None = None,
+    **independent: Floats,
+) -> Solution:
+    """Fit numbers of order 1, from ``start`` or the model's own guess.
 
     With no ``sigma`` the errors come from each point's own residual, since the scatter is seldom
-    the same everywhere.
+    the same everywhere. ``scatter`` is then a guess at how its variance goes from point to point.
     """
     weights = None if sigma is None else 1 / sigma
+    # The steps of least_squares, unlike those of leastsq, do not shrink with a parameter near 0.
+    options = {"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "gtol": None}
+    if hasattr(model, "jacobian"):  # then a gradient that is mere rounding can end the search
+        total = data.size if weights is None else weights @ weights
+        options |= {"jac": model.jacobian, "gtol": max(1e-15 * total, 1e-15)}
     result = model.fit(
         data,
-        model.guess(data, weights=weights, **independent),
+        start or model.guess(data, weights=weights, **independent),
         weights=weights,
-        # Its steps, unlike those of leastsq, do not shrink with a parameter that is near 0.
         method="least_squares",
-        fit_kws={"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "gtol": None},
+        fit_kws=options,
         scale_covar=sigma is None,
         calc_covar=False,
+        max_nfev=_MOST_EVALUATIONS,
         **independent,
     )
     problems = [] if result.success else [f"it did not converge ({result.message})"]
-    jacobian = np.asarray(result.jac)
-    norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-    left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
     best = [result.params[name].value for name in result.var_names]
-    if not singular[-1] > 1e-9 * singular[0]:
-        problems.append("the data do not determine every parameter")
+    root = None if result.aborted else _root_of_covariance(np.asarray(result.jac))
+    if root is None:
+        problems += [] if result.aborted else ["the data do not determine every parameter"]
         values = [uncertainties.ufloat(value, np.nan) for value in best]
-        return Solution(result, dict(zip(result.var_names, values, strict=True)), problems)
-    response = (right.T / singular) @ left.T / norms[:, None]
-    if sigma is None:
-        freedom = np.maximum(1 - (left**2).sum(axis=1), 1e-6)
-        response = response * (np.maximum(np.abs(result.residual), 1e-16) / np.sqrt(freedom))
+    elif sigma is None:
+        covariance = _from_residuals(root, np.asarray(result.jac), result.residual, scatter)
+        values = uncertainties.correlated_values(best, covariance)
     else:
         problems += _misfit(result)
-    values = uncertainties.correlated_values(best, response @ response.T)
+        values = uncertainties.correlated_values(best, root @ root.T)
     return Solution(result, dict(zip(result.var_names, values, strict=True)), problems)
+
+
+def _root_of_covariance(jacobian: Floats) -> Floats | None:
+    """The W that makes the columns of ``jacobian @ W`` orthonormal, if they are independent."""
+    normal = jacobian.T @ jacobian
+    if not np.isfinite(normal).all():
+        return None
+    norms = np.maximum(np.sqrt(np.diag(normal)), 1e-150)
+    _, squares, right = np.linalg.svd(normal / np.outer(norms, norms))
+    singular = np.sqrt(squares)
+    if not singular[-1] > 1e-3 * singular[0]:  # the quick way has lost too many digits
+        _, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
+    return right.T / singular / norms[:, None] if singular[-1] > 1e-9 * singular[0] else None
+
+
+def _from_residuals(
+    root: Floats, jacobian: Floats, residual: Floats, scatter: Floats | None
+) -> Floats:
+    """The covariance from each point's own residual, widened by Student's t.
+
+    Few residuals give a rough error, which is often too small. Each error is widened until 1.96
+    of it is the 95% interval, for the degrees of freedom that it has by Satterthwaite's rule.
+    """
+    basis = root.T @ jacobian.T
+    response, count = root @ basis, residual.size
+    scatter = np.ones(count) if scatter is None else scatter
+    residual = np.where(np.abs(residual) < 1e-16, 1e-16, residual)
+    if count < _MANY_POINTS:
+        covariance, freedom = _from_few_residuals(basis, response, residual, scatter)
+    else:
+        terms = response * response
+        terms *= scatter
+        freedom = terms.sum(axis=1) ** 2 / np.einsum("ij,ij->i", terms, terms)
+        response *= residual / np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", basis, basis), 1e-6))
+        covariance = response @ response.T
+    factors = widening(np.clip(np.nan_to_num(freedom), 1, count))
+    return covariance * np.outer(factors, factors)
+
+
+def widening(freedom: Any) -> Any:
+    """Student's 95% interval over Gauss's."""
+    from scipy.special import ndtri, stdtrit
+
+    return stdtrit(freedom, 0.975) / ndtri(0.975)
+
+
+def _from_few_residuals(
+    basis: Floats, response: Floats, residual: Floats, scatter: Floats
+) -> tuple[Floats, Floats]:
+    """The covariance, and each error's degrees of freedom.
+
+    Where two or three points decide an error, their own residuals say little about it. It then
+    leans on the variance of all residuals together, shared out as ``scatter`` says.
+    """
+    size, count = basis.shape
+    rest = np.eye(count) - basis.T @ basis
+    together = (rest * scatter) @ rest  # the covariance that the residuals would have
+    spread = np.maximum(np.diag(together), 1e-6 * scatter)
+    terms = response**2 * scatter / spread
+    own = terms @ spread, ((terms @ together**2) * terms).sum(axis=1)  # mean, and half the variance
+    even = np.linalg.qr((basis / np.sqrt(scatter)).T)[0]
+    pooled = residual / np.sqrt(scatter)
+    pooled = ((pooled - even @ (even.T @ pooled)) ** 2).sum() / (count - size)
+    lean = _LEANING / (_LEANING + own[0] ** 2 / np.maximum(own[1], 1e-300))
+    alone, shared = response * residual * np.sqrt(scatter / spread), response * np.sqrt(scatter)
+    alone, shared = alone * np.sqrt(1 - lean)[:, None], shared * np.sqrt(lean * pooled)[:, None]
+    kept = (1 - lean) ** 2
+    freedom = 1 / (kept * own[1] / own[0] ** 2 + (1 - kept) / (count - size))
+    return alone @ alone.T + shared @ shared.T, freedom
 
 
 def _misfit(result: Any) -> list[str]:
     from scipy.special import chdtrc
 
-    if chdtrc(result.nfree, result.chisqr) >= _UNLIKELY:
+    if chdtrc(result.nfree, result.chisqr) >= UNLIKELY:
         return []
     return [
-        f"χ²/ndf = {result.chisqr:.4g}/{result.nfree}: the model does not describe the data, or "
-        "the errors are too small"
+        f"χ²/ndf = {formatted(result.chisqr)}/{result.nfree}: the model does not describe the "
+        "data, or the errors are too small"
     ]
 
 
@@ -85,72 +159,10 @@ def linear_solution(columns: ArrayLike, data: Floats, weights: Floats | None) ->
     """The least-squares coefficients of the columns."""
     rows = np.asarray(columns)
     weighted = rows if weights is None else rows * (weights * weights)
-    # The normal equations lose digits that a start or a weight can spare, and are much faster.
-    normal = weighted @ rows.T
+    return normal_solution(weighted @ rows.T, weighted @ data)
+
+
+def normal_solution(normal: Floats, right: Floats) -> Floats:
+    """Solve normal equations. They lose digits that a start can spare, and are fast."""
     scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
-    return scale * np.linalg.lstsq(normal * np.outer(scale, scale), scale * (weighted @ data))[0]
-
-
-def as_dataset(data: Any, needed: Sequence[str], function: str) -> xarray.Dataset:
-    """A Dataset or a DataFrame as a Dataset that has the needed variables."""
-    if isinstance(data, sys.modules["pandas"].DataFrame):
-        data = xarray.Dataset({str(name): ("point", data[name].to_numpy()) for name in data})
-    if not isinstance(data, xarray.Dataset):
-        raise InputError(f"{function} needs a Dataset or a DataFrame, not a {type(data).__name__}")
-    if missing := [name for name in needed if name not in data.variables]:
-        found = ", ".join(map(str, data.variables))
-        raise InputError(f"{function} needs {' and '.join(missing)}, but the data have {found}")
-    return data
-
-
-def usable_points(
-    data: xarray.Dataset, names: Sequence[str], error: str | None
-) -> tuple[dict[str, Floats], list[str]]:
-    """The named variables, flat, without the points that are not ``ok``, and a note on those."""
-    wanted = [*names, *([error] if error else []), *(["ok"] if "ok" in data else [])]
-    arrays = xarray.broadcast(*(data[name] for name in wanted))
-    flat = {name: array.values.reshape(-1) for name, array in zip(wanted, arrays, strict=True)}
-    ok = flat.pop("ok", np.ones(flat[names[0]].size)).astype(np.bool_)
-    for name, values in flat.items():
-        if values.dtype.kind not in "iuf":
-            raise InputError(f"{name} must hold numbers, not values of type {values.dtype}")
-        allowed = np.isfinite(values) & ((values >= 0) if name == error else True)
-        if (bad := ok & ~allowed).any():
-            wording = "finite and not negative" if name == error else "finite"
-            index = int(np.argmax(bad))
-            raise InputError(f"{name} must be {wording}, but point {index} has {values[index]}")
-    left_out = ok.size - np.count_nonzero(ok)
-    notes = [f"{left_out} of {ok.size} points have ok=False and are left out."] if left_out else []
-    return {name: values[ok].astype(np.float64) for name, values in flat.items()}, notes
-
-
-def varying(data: xarray.Dataset, name: Any) -> bool:
-    """Whether a variable takes more than one value."""
-    values = data[name].values
-    return values.size > 1 and bool((values != values.flat[0]).any())
-
-
-def setup_behind(
-    data: xarray.Dataset, given: Setup | None, free: Sequence[str]
-) -> tuple[Setup, list[str]]:
-    """The one setup of all the data, in which only the ``free`` settings may vary, and notes."""
-    own = setup_of(data, None if given is None else checked_setup(given))
-    setup = own or cosy()
-    for name in map(str, data.variables):
-        if name not in free and is_setting(setup, name):
-            if varying(data, name):
-                raise InputError(
-                    f"the map also varies with {name}: fit one value at a time, with .sel()"
-                )
-            setup = setup.replace(**{name: data[name].values.flat[0]})
-    return setup, [] if own else ["The ring is taken to be cosy()."]
-
-
-def as_points(
-    columns: dict[str, Floats], units: dict[str, str], source: xarray.Dataset
-) -> xarray.Dataset:
-    """The points of a fit as a Dataset, with the attributes of their source."""
-    variables = {
-        name: ("point", values, {"units": units.get(name, "1")}) for name, values in columns.items()
-    }
-    return xarray.Dataset(variables, attrs=source.attrs)
+    return scale * np.linalg.lstsq(normal * np.outer(scale, scale), scale * right)[0]

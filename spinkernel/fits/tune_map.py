@@ -1,5 +1,7 @@
 """From the spin tune at settings of two solenoids to the stable axis in them."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,10 +15,22 @@ from ..errors import InputError
 from ..kernels.table import Floats
 from ..model.ring import one_turn
 from ..model.setup import Setup, batched, beam, orbit
+from ..model.turn import static
 from .record import Fit, Uncertain, reported
-from .solving import as_dataset, as_points, linear_solution, setup_behind, solve, usable_points
+from .samples import (
+    also_varies,
+    as_dataset,
+    as_points,
+    is_from,
+    ring_behind,
+    stated_settings,
+    usable_points,
+    varying,
+)
+from .solving import linear_solution, solve
 
 _ANGLES = ("chi1", "chi2")
+_FIELDS = {"chi1": "S1.field_integral", "chi2": "S2.field_integral"}
 _TUNE, _CHANGE = "spin_tune", "spin_tune_change"
 _SAME_RING = 0.01  # the largest difference of the fitted tune from the setup's
 _UNEXPLAINED = 0.3  # of the data's spread, where there are no errors to judge by
@@ -24,7 +38,21 @@ _UNEXPLAINED = 0.3  # of the data's spread, where there are no errors to judge b
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class TuneMapFit(Fit):
-    """The result of ``fit_tune_map``. Its ``data`` hold ``spin_tune_change`` and its ``model``."""
+    """The result of ``fit_tune_map``. Its ``data`` hold ``spin_tune_change`` and its ``model``.
+
+    Attributes
+    ----------
+    axis_z1, axis_z2 : fitted number
+        The stable axis's z component at S1 and at S2, with both solenoids off.
+    spin_tune : fitted number
+        With both solenoids off. Its error is NaN if only changes were given.
+    chi2_reduced : float
+        χ²/ndf. It has no meaning if the tunes have no errors.
+    ndf : int
+        The number of points less that of parameters.
+    setup : Setup
+        The ring, with both solenoids off.
+    """
 
     axis_z1: Uncertain = reported("", "axis along the beam at S1, both solenoids off")
     axis_z2: Uncertain = reported("", "the same at S2")
@@ -53,9 +81,10 @@ def _change(
 
 def _coupling(ring: Setup) -> float:
     """cos π(ν₁ − ν₂) in a flat ring, for the precessions of the two arcs between the solenoids."""
+    # On the fixed orbit, since a thick solenoid as strong as this may leave no closed one.
     angles = np.array([0, math.pi, -math.pi])
     both = batched(ring, {"chi1": angles[:, None], "chi2": angles})
-    w, *vector = one_turn(both.elements[:-1], beam(both))[:4]
+    w, *vector = one_turn(static(both), beam(both))[:4]
     half = math.pi * ring.spin_tune
     along = beam(ring).sense * np.dot(np.array(vector)[:, 0, 0], orbit(ring).axis)
     sign = np.sign(w[0, 0] * math.cos(half) + along * math.sin(half))  # q and -q are one rotation
@@ -90,38 +119,63 @@ class _TuneModel(lmfit.Model):
         return self.make_params(**dict(zip(self.param_names, start, strict=True)))
 
 
-def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[Setup, list[str]]:
-    """The ring with both solenoids off."""
-    setup, notes = setup_behind(data, given, _ANGLES)
-    ring = setup.replace(chi1=0.0, chi2=0.0)
+def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[xarray.Dataset, Setup, list[str]]:
+    """The data with each solenoid's whole rotation as its angle, and the ring with both off."""
+    data, setup, notes = ring_behind(data, given)
+    if missing := [a for a, f in _FIELDS.items() if not {a, f} & set(data.variables)]:
+        as_dataset(data, missing, "fit_tune_map")
+    for name in stated_settings(data, setup):
+        if name not in (*_FIELDS, *_FIELDS.values()) and varying(data, name):
+            raise also_varies(name)
+    ring = setup.replace(**dict.fromkeys((*_FIELDS, *_FIELDS.values()), 0.0))
     if not orbit(ring).has_axis:
         raise InputError("with its solenoids off this ring has an integer tune, and no axis to fit")
-    return ring, notes
+    for names in _FIELDS.items():
+        angle, field = (data.variables.get(n, xarray.Variable((), setup[n])) for n in names)
+        if field.values.any():
+            whole = angle + field * ring.solenoid_angle(1.0)
+            data = data.drop_vars(names, errors="ignore").assign({"whole": whole})
+            data = data.rename_dims({d: f"{d} axis" for d in names if d in data.dims})
+            data = data.rename(whole=names[0])
+    return data, ring, notes
 
 
 def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     """Fit the spin tune against ``chi1`` and ``chi2`` for the axis's z component at S1 and S2.
 
-    ``data`` is a Dataset or a DataFrame with ``chi1``, ``chi2`` (rad) and either the signed
-    ``spin_tune`` or ``spin_tune_change``, its change from both solenoids off. The errors, if any,
-    are in ``spin_tune_err`` or ``spin_tune_change_err``. ``setup`` says where the solenoids are:
-    by default it is the data's own, or else ``cosy()``.
+    Parameters
+    ----------
+    data : xarray.Dataset or pandas.DataFrame
+        ``chi1`` and ``chi2`` (rad), or ``"S1.field_integral"`` and ``"S2.field_integral"`` (T·m),
+        and either the signed ``spin_tune`` or ``spin_tune_change``, its change from both solenoids
+        off. The errors, if any, are in ``spin_tune_err`` or ``spin_tune_change_err``.
+    setup : Setup, optional
+        The ring, which says where the solenoids are. By default it is the data's own, or else
+        ``cosy()``.
 
+    Returns
+    -------
+    TuneMapFit
+        With ``axis_z1``, ``axis_z2`` and ``spin_tune``.
+
+    Examples
+    --------
     >>> from spinkernel import cosy, spin_orbit
     >>> grid = np.linspace(-0.02, 0.02, 5)
     >>> tunes = spin_orbit(cosy(**{"D3.pitch": 1e-3}), scan={"chi1": grid, "chi2": grid})
     >>> print(f"{fit_tune_map(tunes).axis_z2.n:.4e}")
     -2.1324e-04
     """
-    data = as_dataset(data, _ANGLES, "fit_tune_map")
+    data = as_dataset(data, [], "fit_tune_map")
     given = [name for name in (_TUNE, _CHANGE) if name in data.variables]
+    given = given[:1] if is_from(data, "fit_tune_map") else given
     if len(given) != 1:
         have = ", ".join(map(str, data.variables))
         raise InputError(f"fit_tune_map needs one of {_TUNE} and {_CHANGE}; the data have {have}")
     name, is_absolute = given[0], given == [_TUNE]
     errors = [n for n in (f"{_TUNE}_err", f"{_CHANGE}_err") if n in data.variables]
     error = f"{name}_err" if len(errors) > 1 else next(iter(errors), None)
-    ring, notes = _ring(data, setup)
+    data, ring, notes = _ring(data, setup)
     points, left_out = usable_points(data, [*_ANGLES, name], error)
     chi1, chi2, sigma = points["chi1"], points["chi2"], points[error] if error else None
     _require_a_map(chi1, chi2, is_absolute)
@@ -149,6 +203,8 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     if not is_absolute:
         notes.append("The spin tune is not fitted: it is the setup's.")
     columns = {"chi1": chi1, "chi2": chi2, _CHANGE: values - shift.n, "model": fitted - shift.n}
+    if is_absolute:
+        columns[_TUNE] = points[_TUNE]
     if sigma is not None:
         columns[f"{_CHANGE}_err"] = sigma
     return TuneMapFit(
@@ -158,7 +214,7 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
         chi2_reduced=solution.chi2_reduced,
         ndf=solution.ndf,
         setup=ring,
-        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data),
+        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data, ("fit_tune_map", {}), ring),
         result=solution.result,
         problems=tuple(problems),
         notes=(*left_out, *notes, *ring.notes),

@@ -1,13 +1,22 @@
-"""The paraboloid fit of a map. Angles are drawn in mrad."""
+"""The paraboloid fit of a map. Angles are drawn in mrad, and other knobs in their own units."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ..fits.record import formatted
-from .style import COLOUR_MAP, SIGNED_COLOUR_MAP, VERMILION, compact_ticks, label, mark_untrusted
+from .style import (
+    COLOUR_MAP,
+    SIGNED_COLOUR_MAP,
+    VERMILION,
+    compact_ticks,
+    label,
+    literal,
+    mark_untrusted,
+)
 
 if TYPE_CHECKING:
     from ..fits.edm_map import MapFit
@@ -16,7 +25,7 @@ _MRAD = 1e3
 _MESH = 121
 _MOST_POINTS = 4000
 _LEGEND_HEIGHT = 30  # in points
-_X_LABEL, _Y_LABEL = label("wf_angle", "mrad"), label("chi1", "mrad")
+_MILLI = {"rad": "mrad", "T·m": "mT·m", "m": "mm"}
 
 
 class _Picture(NamedTuple):
@@ -28,10 +37,18 @@ class _Picture(NamedTuple):
     residual: Any
     surface: tuple[Any, Any, Any]
     exponent: int
+    minimum: Any
+    knobs: tuple[str, ...]
+    units: list[str]
 
     @property
     def strength_label(self) -> str:
         return f"strength / $10^{{{self.exponent}}}$"
+
+    @property
+    def labels(self) -> dict[str, str]:
+        x, y = map(label, self.knobs, self.units)
+        return {"xlabel": x, "ylabel": y}
 
     @property
     def marker_area(self) -> float:
@@ -53,18 +70,41 @@ def draw_map_fit(fit: "MapFit", ax: Any) -> Any:
     numbers = [("φ0", fit.phi0 * _MRAD, "mrad"), ("χ0", fit.chi0 * _MRAD, "mrad")]
     numbers.append(("EDM", fit.edm, "e·cm"))
     figure.suptitle("      ".join(f"{n} = {formatted(v)} {unit}" for n, v, unit in numbers))
-    figure.supxlabel(
-        "χ0 is the tilt of the stable axis along the beam at chi1 = 0. The star is not at χ0, but "
-        "where chi1 cancels that tilt: each mrad of chi1 adds "
-        f"{formatted(fit.response.chi_per_chi1)} mrad to it.",
-        fontsize="medium",
-    )
+    figure.supxlabel(literal(_caption(fit, picture)), fontsize="medium")
     return figure
 
 
+def _tilting(fit: "MapFit") -> int:
+    """Which of the two drawn knobs moves the axis farther along the beam."""
+    spans = [np.ptp(fit.data[knob].values) for knob in fit.knobs[:2]]
+    return int(np.argmax(np.abs(fit.response.slopes[1, :2]) * spans))
+
+
+def _caption(fit: "MapFit", picture: _Picture) -> str:
+    place = _tilting(fit)
+    knob, unit = picture.knobs[place], picture.units[place]
+    size = _size(fit.response.units[place])
+    zero, slope = fit.response.zeros[place] * size, fit.response.slopes[1, place] * _MRAD / size
+    text = (
+        f"χ0 is the tilt of the stable axis along the beam at {knob} = {zero:g}. The star is not "
+        f"at χ0, but where {knob} cancels that tilt: each {unit} of {knob} adds "
+        f"{formatted(slope)} mrad to it."
+    )
+    if others := " and ".join(fit.knobs[2:]):
+        text += f"\nEach point is drawn where the same tilt would be with no change of {others}."
+    return textwrap.fill(text, 150, replace_whitespace=False)
+
+
+def _size(unit: str) -> float:
+    """The drawn numbers for 1 of a unit."""
+    return 1e3 if unit in _MILLI else 1.0
+
+
 def _picture(fit: "MapFit") -> _Picture:
-    data = fit.data
-    x, y, strength = (data[name].values for name in ("wf_angle", "chi1", "strength"))
+    data, response = fit.data, fit.response
+    x, y, strength = (data[name].values for name in (*fit.knobs[:2], "strength"))
+    if len(fit.knobs) > 2:
+        x, y = response.settings_at(*response.axes({k: data[k].values for k in fit.knobs}))
     residual = data["square"].values - data["model"].values
     if "square_err" in data:
         residual = residual / data["square_err"].values
@@ -72,13 +112,17 @@ def _picture(fit: "MapFit") -> _Picture:
     fitted = np.sqrt(np.maximum(fit.squared_strength(*mesh), 0))
     exponent = math.floor(math.log10(np.abs(strength).max()))
     shown = _thinned(residual)
+    per_x, per_y = map(_size, response.units[:2])
     return _Picture(
-        x[shown] * _MRAD,
-        y[shown] * _MRAD,
+        x[shown] * per_x,
+        y[shown] * per_y,
         strength[shown] / 10.0**exponent,
         residual[shown],
-        (mesh[0] * _MRAD, mesh[1] * _MRAD, fitted / 10.0**exponent),
+        (mesh[0] * per_x, mesh[1] * per_y, fitted / 10.0**exponent),
         exponent,
+        np.multiply(fit.minimum, (per_x, per_y)),
+        fit.knobs[:2],
+        [_MILLI.get(unit, unit) for unit in response.units[:2]],
     )
 
 
@@ -104,7 +148,7 @@ def _draw_surface(ax: Any, picture: _Picture) -> None:
     ax.plot_surface(*picture.surface, cmap=COLOUR_MAP, alpha=0.85, lw=0, rasterized=True)
     area = picture.marker_area / 3
     ax.scatter(picture.x, picture.y, picture.strength, s=area, c="black", lw=0, rasterized=True)
-    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL)
+    ax.set(**picture.labels)
     ax.set_title(f"Points and fitted surface\n{picture.strength_label}")
     ax.view_init(elev=20, azim=-125)
     ax.set_box_aspect(None, zoom=0.9)
@@ -121,23 +165,27 @@ def _draw_contours(ax: Any, fit: "MapFit", picture: _Picture) -> None:
     area = picture.marker_area
     look = {"cmap": COLOUR_MAP, "norm": filled.norm, "edgecolors": "white", "lw": area / 30}
     ax.scatter(picture.x, picture.y, area, picture.strength, rasterized=True, **look)
-    _mark_minimum(ax, fit, _decimals(x))
-    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL, xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    _mark_minimum(ax, fit, picture)
+    ax.set(**picture.labels, xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     total = fit.data.sizes["point"]
     drawn = f"{picture.x.size} of {total}" if picture.x.size < total else total
-    remarks = [note for note in fit.notes if "ok=False" in note]
+    remarks = [note for note in fit.notes if "ok=False" in note and "points" in note]
     ax.set_title("\n".join([f"Fitted contours, {drawn} points", *remarks]), pad=_LEGEND_HEIGHT)
     ax.figure.colorbar(filled, ax=ax, label=picture.strength_label)
     mark_untrusted(ax, fit)
 
 
-def _mark_minimum(ax: Any, fit: "MapFit", decimals: int) -> None:
+def _mark_minimum(ax: Any, fit: "MapFit", picture: _Picture) -> None:
     """A star, with its legend between the title and the axes, where it hides no point."""
-    wf_angle, chi1 = (angle * _MRAD for angle in fit.minimum)
-    place = ", ".join(f"{round(angle, decimals) + 0.0:g}" for angle in (wf_angle, chi1))
-    factor = formatted(-1 / fit.response.chi_per_chi1)
-    meaning = f"minimum at ({place}) mrad,\nwhere chi1 = {factor} χ0 cancels the tilt χ0"
-    star = ax.plot(wf_angle, chi1, "*", ms=13, color=VERMILION, mec="white", label=meaning)
+    values = zip(picture.minimum, picture.surface[:2], strict=True)
+    x, y = (f"{round(value, _decimals(drawn)) + 0.0:g}" for value, drawn in values)
+    if fit.knobs[:2] == ("wf_angle", "chi1"):
+        factor = formatted(-1 / fit.response.slopes[1, 1])
+        meaning = f"minimum at ({x}, {y}) mrad,\nwhere chi1 = {factor} χ0 cancels the tilt χ0"
+    else:
+        place = f"{x} {picture.units[0]}, {y} {picture.units[1]}"
+        meaning = literal(f"minimum at ({place}),\nwhere the filter lines up with the axis")
+    star = ax.plot(*picture.minimum, "*", ms=13, color=VERMILION, mec="white", label=meaning)
     look = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "borderpad": 0.2}
     ax.legend(handles=star, loc="lower center", bbox_to_anchor=(0.5, 1), **look)
 
@@ -152,7 +200,7 @@ def _draw_residuals(ax: Any, fit: "MapFit", picture: _Picture) -> None:
     area = 4 * picture.marker_area
     look = {"cmap": SIGNED_COLOUR_MAP, "edgecolors": "grey", "lw": area / 150, "rasterized": True}
     dots = ax.scatter(picture.x, picture.y, area, picture.residual, vmin=-most, vmax=most, **look)
-    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL)
+    ax.set(**picture.labels)
     ax.set_title(f"Residuals, χ²/ndf = {fit.chi2_reduced:.3g}" if weighted else "Residuals")
     name = "(strength² − fit) / error" if weighted else "strength² − fit"
     compact_ticks(ax.figure.colorbar(dots, ax=ax, label=name).long_axis)

@@ -1,11 +1,12 @@
 """From a task's flat arrays to a labelled Dataset that says where it came from, and back."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.setup import Setup, is_setting
 from ..version import FORMAT, __version__
 from .grid import Grid
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 BY_FLOQUET = "by_floquet"  # a task's variable that becomes the coordinate `method`
 _SLAB_VALUES = 2**22
 _ENGINES = np.array(["turns", "floquet"])
+_PHASES = ("rf_phase", "spin_azimuth")  # a derived result pools the fills along these
 
 
 def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -125,11 +127,34 @@ def _time(turns: Any, setup: Setup, grid: Grid, is_lazy: bool) -> tuple[Any, ...
     return (*varying, "turn"), seconds, {"units": "s"}
 
 
-def setup_of(data: Any, given: Setup | None = None) -> Setup | None:
-    """The ``given`` setup or the result's own, at the values that were selected from its scan."""
+def lost_settings(data: Any) -> list[str]:
+    """What was scanned and is no longer in the data, as after a mean or ``drop=True``."""
+    try:
+        scanned = list(json.loads(data.attrs["scan"])["settings"])
+    except (KeyError, TypeError, ValueError):
+        return []
+    pooled = _PHASES if "derived" in data.attrs else ()
+    return [name for name in scanned if name not in data.variables and name not in pooled]
+
+
+def setup_of(data: Any, given: Setup | None = None, unused: Container[str] = ()) -> Setup | None:
+    """The ``given`` setup or the result's own, at the values that were selected from its scan.
+
+    The result's own does not hold those values, so it is refused if the data have lost one that
+    is not among the caller's ``unused`` settings.
+    """
     stored = data.attrs.get("setup")
     setup = given if given is not None else Setup.from_json(stored) if stored else None
     if setup is None:
         return None
-    single = {str(name): c.item() for name, c in data.coords.items() if c.size == 1}
-    return setup.replace(**{name: v for name, v in single.items() if is_setting(setup, name)})
+    if given is None and (lost := [name for name in lost_settings(data) if name not in unused]):
+        raise InputError(
+            f"{lost[0]} was scanned, but its value is gone, as after a mean or a selection with "
+            "drop=True: select without drop, or put it back with assign_coords"
+        )
+    single = {
+        str(name): variable.values.item()
+        for name, variable in data.variables.items()
+        if variable.size == 1 and is_setting(setup, str(name))
+    }
+    return setup.replace(**single)

@@ -139,6 +139,10 @@ def test_points_that_are_not_ok_are_left_out_and_counted():
         ),
         (lambda m: m[m.wf_angle > 0], "outside the map"),
         (lambda m: m.assign(wf_angle=m.wf_angle * 1e3, chi1=m.chi1 * 1e3), "units"),
+        (lambda m: m.assign(wf_angle=m.wf_angle / 1e3), "should be equal"),
+        (lambda m: m.assign(wf_angle=np.degrees(m.wf_angle) / 10), "should be equal"),
+        (lambda m: m.assign(wf_angle=m.wf_angle / 17.45, chi1=m.chi1 / 17.45), "should be near 1"),
+        (lambda m: m.assign(strength=m.strength / 9, strength_err=m.strength_err / 9), "near 1"),
     ],
 )
 def test_a_bad_fit_shouts(spoil, problem):
@@ -165,3 +169,73 @@ def test_a_bad_fit_shouts(spoil, problem):
 def test_a_map_that_cannot_be_fitted_is_named(spoil, message):
     with pytest.raises(sk.InputError, match=message):
         sk.fit_map(spoil(simulated_map(np.random.default_rng(0))))
+
+
+@pytest.mark.parametrize("points", [3, 4])
+def test_a_small_map_without_errors_has_unit_pulls_and_a_limit_that_holds(points):
+    random, setup, phi0 = np.random.default_rng(points), sk.cosy(), -3.4e-3
+    side = np.linspace(-0.008, 0.002, points)
+    phi, chi = (a.ravel() for a in np.meshgrid(side, side))
+    true = K * np.hypot(phi - phi0, chi / TWO_SINE - 2e-3)
+    fits = []
+    for _ in range(150):
+        noisy = true * (1 + 0.03 * random.normal(size=true.size))
+        fits.append(
+            sk.fit_map(pd.DataFrame({"wf_angle": phi, "chi1": chi, "strength": noisy}), setup)
+        )
+    assert np.std([(fit.phi0.n - phi0) / fit.phi0.s for fit in fits]) == approx(1, abs=0.2)
+    assert np.mean([fit.edm_limit < 3.4e-3 / 3.05366e-4 * 1e-18 for fit in fits]) < 0.08
+
+
+def test_a_budget_serves_as_the_systematic_error():
+    pytest.importorskip("openturns")
+    points = simulated_map(np.random.default_rng(0))
+    fake, tilt, tune = (
+        sk.uncertainty_budget(sk.cosy(), {"D3.roll": 1e-4}, quantity=quantity)
+        for quantity in ("edm", "axis_x", "spin_tune")
+    )
+    for given in (
+        {"edm_systematic": fake.spread},
+        {"edm_systematic": fake},
+        {"tilt_systematic": fake},
+        {"tilt_systematic": tilt},
+    ):
+        assert sk.fit_map(points, **given).edm_systematic == approx(fake.spread, rel=1e-6, abs=0)
+    for given, message in [
+        ({"tilt_systematic": fake.spread}, "give it as edm_systematic"),
+        ({"edm_systematic": tilt.spread}, "give it as tilt_systematic"),
+        ({"edm_systematic": tune}, "not one of spin_tune"),
+    ]:
+        with pytest.raises(sk.InputError, match=message):
+            sk.fit_map(points, **given)
+
+
+def test_a_large_map_agrees_with_a_plain_least_squares_solution():
+    random = np.random.default_rng(2)
+    phi, chi = random.uniform(-0.01, 0.01, (2, 30_000))
+    true = K * np.hypot(phi + 2.5e-3, chi / TWO_SINE + 4e-3)
+    noisy = true * (1 + 0.02 * random.normal(size=true.size))
+    points = {"wf_angle": phi, "chi1": chi, "strength": noisy, "strength_err": 0.02 * true}
+    fit = sk.fit_map(pd.DataFrame(points))
+    columns = np.column_stack([phi**2, phi, chi**2, chi, np.ones_like(phi)])
+    error = fit.data.square_err.values
+    a, b, *_ = np.linalg.lstsq(columns / error[:, None], fit.data.square.values / error)[0]
+    assert fit.phi0.n == approx(-b / (2 * a), rel=1e-10)
+    assert fit.result.ndata == 30_000
+
+
+def test_an_edm_far_below_the_maps_width_keeps_its_digits():
+    fit = sk.fit_map(sk.resonance_strength(sk.cosy(edm=1e-25), method="averaged", scan=SCAN))
+    assert fit.edm.n == approx(1e-25, rel=1e-5, abs=0)
+
+
+def test_a_filter_with_another_field_is_still_trusted():
+    points = simulated_map(np.random.default_rng(0))
+    points[["strength", "strength_err"]] *= 1.7
+    assert "The scale is far from 1" in str(sk.fit_map(points))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_covariance_uses_nothing_deprecated():
+    fit = sk.fit_map(simulated_map(np.random.default_rng(0)))
+    assert fit.covariance[0, 0] == fit.phi0.s**2
