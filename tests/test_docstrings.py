@@ -14,12 +14,6 @@ LONGEST_ANNOTATION = 60
 NOT_YET = {
     # rings
     "uncertainty_budget",
-    # fits and maps
-    "fit_coherence_time",
-    "fit_map",
-    "fit_slopes",
-    "fit_tune_map",
-    "read_map",
 }
 
 

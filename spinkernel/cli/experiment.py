@@ -1,16 +1,21 @@
 """``spinkernel experiment``: a simulated campaign, analysed blind."""
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..atomic import checked_destination
+from ..errors import InputError
 from .app import app
 from .measurements import map_options, map_scan, report_map
 from .options import Quantity, large_scan_options, setup_options, with_options
 from .output import Output, output_options
 
 if TYPE_CHECKING:
+    import xarray
+
     from ..model.setup import Setup
 
 _NUMBERS = {
@@ -30,9 +35,30 @@ def _number_options(command: Any) -> Any:
     return with_options(command, options)
 
 
+def _polarisations(counts: "xarray.Dataset", analysing_power: float) -> "xarray.Dataset":
+    """The vertical polarisation that the left-right asymmetry shows, and its counting error."""
+    import xarray
+
+    left, right = counts["left"], counts["right"]
+    total = (left + right).clip(min=1)
+    variance = 4 * left.clip(min=1) / total * right.clip(min=1) / total / total
+    columns = {
+        "polarisation": (left - right) / total / analysing_power,
+        "polarisation_err": variance**0.5 / abs(analysing_power),
+    }
+    columns = {name: values.assign_attrs(units="1") for name, values in columns.items()}
+    return xarray.Dataset(columns, attrs=counts.attrs | {"derived": "spinkernel experiment"})
+
+
 @app.command("experiment")
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of noise.")
 @click.option("--feedback/--no-feedback", default=True, help="Lock the filter to the precession.")
+@click.option(
+    "--raw",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Save each fill's vertical polarisation against time, for the command fit: .nc or .csv.",
+)
 @map_options(points=7)
 @_number_options
 @output_options
@@ -42,6 +68,7 @@ def experiment_command(
     setup: "Setup",
     output: Output,
     feedback: bool,
+    raw: Path | None,
     reach: float,
     points: float,
     polarisation: float,
@@ -56,7 +83,12 @@ def experiment_command(
     from ..fits.edm_map import fit_map
     from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
     from ..scans.results import setup_of
+    from ..storage.saving import save
 
+    if raw is not None:
+        checked_destination(raw)
+        if raw.suffix.lower() not in (".nc", ".csv") or raw == output.out:
+            raise InputError(f"--raw must end in .nc or .csv, and differ from --out: {raw}")
     phases = [setup["rf_phase"], setup["rf_phase"] + math.pi / 2]
     fills = simulate_fill(
         setup,
@@ -67,10 +99,13 @@ def experiment_command(
         scan=map_scan(setup, reach, points) | {"rf_phase": phases},
         **options,
     )
-    # The analysis, and the file, get the counts and a ring with no EDM.
+    # The analysis, and the file, get the counts, what the feedback did, and a ring with no EDM.
     simulated = setup_of(fills)
     assert simulated is not None
-    blind = fills[list(COUNTS)].assign_attrs(setup=simulated.replace(edm=0).to_json())
+    seen = [*COUNTS, "frequency_correction", "phase_correction"]
+    blind = fills[seen].assign_attrs(setup=simulated.replace(edm=0).to_json())
+    if raw is not None:
+        save(_polarisations(blind, analysing_power), raw)
     strengths = strength_from_counts(blind)
     output.save(strengths)
     # Near the vertical the phase means little, and no feedback can hold it.

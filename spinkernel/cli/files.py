@@ -1,6 +1,8 @@
 """The commands that read a user's file: fit and compare."""
 
 import functools
+import json
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -56,18 +58,22 @@ def _file_and_setup(without: Iterable[str] = ()) -> Callable[[Command], Command]
 
 
 def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
+    from ..fits.raw import LEAVE_A_MAP_ALONE
     from ..scans.results import setup_of
 
-    context, setup = click.get_current_context(), setup_of(saved)
+    context = click.get_current_context()
+    names, extra = context.meta["settings"], assignments(context.params["set"], "--set")
+    is_map = context.command.name == "fit" and "strength" in saved
+    unused = LEAVE_A_MAP_ALONE if is_map else ()
+    setup = setup_of(saved, unused={*names, *extra, *unused})
     assert setup is not None
-    names = context.meta["settings"]
     if "behind" in names:
         raise InputError("--behind cannot change a saved ring, which is built already")
     names = names - {"fields"} | (
         {"wf_e_integral", "wf_b_integral"} if "fields" in names else set()
     )
     changes = {name: getattr(from_options, name) for name in sorted(names)}
-    for name, text in assignments(context.params["set"], "--set").items():
+    for name, text in extra.items():
         if name in changes:
             raise InputError(f"{name} is given both as an option and with --set")
         changes[name] = parse_quantity(text, unit_of(setup, name), name)
@@ -92,6 +98,25 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
     help="Systematic error of the axis's tilt. It enters the limit.",
 )
 @click.option(
+    "--edm-systematic", type=Quantity("e·cm"), default=0.0, help="The same, as a fake EDM."
+)
+@click.option(
+    "--budget",
+    type=READABLE_FILE,
+    help="A budget that --out saved. Its spread is a systematic error too.",
+)
+@click.option(
+    "--known",
+    is_flag=True,
+    help="Take off the whole tilt that the ring has with no EDM: that of --survey, --lattice and "
+    "--set, or of a saved result's own ring.",
+)
+@click.option(
+    "--polarisation",
+    type=Quantity("1"),
+    help="At the start of a fill. It sets the scale of slopes and polarisations.",
+)
+@click.option(
     "--form",
     type=click.Choice(["elliptic", "circular"]),
     default="elliptic",
@@ -101,27 +126,64 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
     "--weighted/--unweighted", default=None, help="Use the errors.  [default: if there are any]"
 )
 @output_options
-@_file_and_setup(without=["wf_angle", "chi1"])
+@_file_and_setup()
 def fit_command(
-    file: Path, setup: "Setup | None", output: Output, angle_unit: str | None, **choices: Any
+    file: Path,
+    setup: "Setup | None",
+    output: Output,
+    angle_unit: str | None,
+    known: bool,
+    budget: Path | None,
+    **choices: Any,
 ) -> None:
     """Fit a measured map for the stable axis, the EDM and its limit.
 
-    FILE is a table (text or .xlsx) of wf_angle, chi1, strength and perhaps strength_err, or a
-    saved result, which brings its own setup.
+    FILE is a table (text or .xlsx), or a saved result, which brings its own setup. A table has
+    the settings that were turned, such as wf_angle and chi1, and for each point the strength, or
+    the slope against rf_phase, or the vertical polarisation against time.
     """
     from ..fits.edm_map import fit_map
+    from ..fits.record import formatted
     from ..storage.maps import read_map
 
-    fit = fit_map(read_map(file, angle_unit=angle_unit), setup, **choices)
-    (phi, both), (_, chi) = fit.covariance
+    if known and setup is None:
+        raise InputError("--known needs the ring that is known: give --survey, --lattice or --set")
+    data = read_map(file, angle_unit=angle_unit)
+    context = click.get_current_context()
+    given = {*context.meta["settings"], *assignments(context.params["set"], "--set")}
+    if twice := sorted(given & set(map(str, data.variables))):
+        raise InputError(f"{twice[0]} is a column of this file, so it cannot be set")
+    if budget is not None:
+        choices |= _with_budget(budget, choices["tilt_systematic"], choices["edm_systematic"])
+    fit = fit_map(data, setup, known=setup if known else None, **choices)
+    phi, both, _, chi = map(formatted, fit.covariance.flat)
     lines = str(fit).splitlines()
-    covariance = f"[[{phi:.4g}, {both:.4g}], [{both:.4g}, {chi:.4g}]] rad², of phi0 and chi0"
+    covariance = f"[[{phi}, {both}], [{both}, {chi}]] rad², of phi0 and chi0"
     first_note = next(i for i, line in enumerate(lines) if line.startswith("Note: "))
     lines[first_note:first_note] = [f"  {'covariance':<16}{covariance}"]
     output.save(fit)
     output.say("\n".join(lines), fit.to_dict())
     output.draw(fit)
+
+
+def _with_budget(path: Path, tilt: float, edm: float) -> dict[str, float]:
+    """The systematic errors, with the spread of a saved budget added in quadrature."""
+    from ..budget.ranking import uncertainty_budget
+    from ..fits.known import systematic_errors
+    from ..scans.results import setup_of
+    from ..storage.saving import load
+
+    saved = load(path)
+    call, setup = json.loads(saved.attrs.get("call", "{}")), setup_of(saved)
+    if call.get("function") != "uncertainty_budget" or setup is None:
+        raise InputError(f"{path} is not a budget: save one with spinkernel budget --out")
+    # The file holds the ranking and the call, from which the same seed gives the same spread.
+    more_tilt, more_edm = systematic_errors(0.0, uncertainty_budget(setup, **call["options"]))
+    tilt, edm = systematic_errors(tilt, edm)
+    return {
+        "tilt_systematic": math.hypot(tilt, more_tilt),
+        "edm_systematic": math.hypot(edm, more_edm),
+    }
 
 
 @app.command("compare")

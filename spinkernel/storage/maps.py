@@ -1,4 +1,6 @@
-"""Reading a measured map of resonance strengths."""
+"""Reading a measured map: its strengths, or the slopes or polarisations behind them."""
+
+from __future__ import annotations
 
 import os
 from typing import Any
@@ -8,46 +10,40 @@ import xarray
 
 from ..errors import InputError
 from ..tables.headers import size_of
-from ..tables.reading import Column, Table, read_table
+from ..tables.layout import best_header
+from ..tables.reading import Table, read_table
+from ..tables.sheets import beginning_of, sheets_of
 from ..version import FORMAT, __version__
+from .map_columns import FLAGS, KINDS, columns_of, unit_of
 from .saving import is_saved_result, load
 
-_ASK_FOR_UNIT = "If the header names none, give --angle-unit (angle_unit= in Python)"
-_A_TUNE = "A strength is a tune: divide a frequency in Hz by the revolution frequency"
-_STRENGTH = ("epsilon", "eps", "resonance_strength", "resonance_tune", "epsilon_EDM", "eps_EDM")
-_ERROR = ("sigma", "err", "error", "uncertainty", "unc", "std")
-_ERROR_OF_STRENGTH = tuple(
-    alias
-    for name in ("strength", *_STRENGTH)
-    for error in _ERROR
-    for alias in (f"{name}_{error}", f"{error}_{name}", f"d{name}", f"delta_{name}")
-)
-_FILTER = ("phi_WF", "phi", "phi_rot", "WF_phi", "filter_angle", "Wien_filter_angle", "Wien_angle")
-_SOLENOID = ("chi_sol", "chi", "chi_sol1", "chi1_sol", "chi_S1", "xi_sol", "solenoid_angle")
-_COLUMNS = (
-    Column("wf_angle", "rad", _FILTER, advice=_ASK_FOR_UNIT),
-    Column("chi1", "rad", _SOLENOID, advice=_ASK_FOR_UNIT),
-    Column("strength", "1", _STRENGTH, advice=_A_TUNE),
-    Column(
-        "strength_err",
-        "1",
-        (*_ERROR, *_ERROR_OF_STRENGTH),
-        required=False,
-        error_of="strength",
-        advice=_A_TUNE,
-    ),
-    Column("ok", None, required=False),
-)
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
+_ANGLES = ("wf_angle", "chi1", "chi2")
 
 
 def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> xarray.Dataset:
-    """``wf_angle``, ``chi1``, ``strength`` and perhaps ``strength_err``, ready for ``fit_map``.
+    """Read a measured map for ``fit_map``: strengths, or the raw data behind them.
 
-    ``path`` is a table (text or ``.xlsx``), or a saved result, which keeps its setup.
-    ``angle_unit`` serves angle columns whose header names no unit. What was not used is listed in
-    ``attrs["notes"]``.
+    Parameters
+    ----------
+    path : str or path
+        A table (text or ``.xlsx``), or a saved result, which keeps its setup. A table has a column
+        for each setting that was turned, such as ``wf_angle`` and ``chi1`` or
+        ``S1.field_integral``, and any that it holds constant. It has ``strength``; or ``slope``
+        and ``rf_phase``; or the vertical ``polarisation``, ``time`` and perhaps ``rf_phase``.
+        Units stand in the header, as in ``chi1 [mrad]``.
+    angle_unit : str, optional
+        The unit of angle columns whose header names none, such as ``"mrad"``.
 
+    Returns
+    -------
+    xarray.Dataset
+        One ``point`` for each row, in the package's units, with the errors in ``strength_err``,
+        ``slope_err`` or ``polarisation_err``. What was not used is listed in ``attrs["notes"]``.
+        Saved fills of ``simulate_fill`` come back as the strengths that their counts give.
+
+    Examples
+    --------
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "map.csv")
@@ -60,17 +56,53 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
         _check_angle_unit(angle_unit)
     if is_saved_result(path):
         return _saved_map(path, angle_unit)
-    table = read_table(path, _COLUMNS, {"rad": angle_unit})
-    columns: dict[str, Any] = {
-        column.name: ("point", table.values[column.name], {"units": column.unit})
-        for column in _COLUMNS
-        if column.unit and column.name in table.values
+    kind, table = _table(path, angle_unit)
+    columns = {
+        name: ("point", _flags(table, name) if name in FLAGS else values, {"units": unit_of(name)})
+        for name, values in table.values.items()
     }
-    if "ok" in table.values:
-        columns["ok"] = ("point", _flags(table), {"units": "1"})
-    angles = {name: columns.pop(name) for name in ("wf_angle", "chi1")}
+    measured = (kind, f"{kind}_err", "ok")
+    variables = {name: columns.pop(name) for name in measured if name in columns}
     notes = {"notes": "\n".join(table.remarks)} if table.remarks else {}
-    return xarray.Dataset(columns, angles, {"version": __version__, "format": FORMAT} | notes)
+    return xarray.Dataset(variables, columns, {"version": __version__, "format": FORMAT} | notes)
+
+
+def _table(path: str | os.PathLike[str], angle_unit: str | None) -> tuple[str, Table]:
+    """The table, and which of the kinds it is."""
+    kind = KINDS[0]
+    try:
+        table = read_table(path, columns_of(kind), {"rad": angle_unit})
+    except InputError:
+        if (kind := _kind_of(path)) == KINDS[0]:
+            raise
+        table = read_table(path, columns_of(kind), {"rad": angle_unit})
+    knobs = [name for name in table.values if name in _ANGLES or "." in name]
+    if len(knobs) < 2:
+        missing = next(c for c in columns_of(kind) if c.name in _ANGLES and c.name not in knobs)
+        raise InputError(
+            f"{table.source}: there is no column {missing.name} among "
+            f"{', '.join(map(repr, table.unused[:20])) or 'these'}. Name it one of "
+            f"{', '.join((missing.name, *missing.aliases[:6]))}, or name the setting that was "
+            "turned, as in 'S1.field_integral [T m]'"
+        )
+    turned = [name for name in knobs if np.ptp(table.values[name])]
+    if "chi2" in turned and len(turned) > 2 and table.labels["chi2"].lower().endswith("('chi2')"):
+        raise InputError(
+            f"{table.source}, {table.labels['chi2']}: this can be the second solenoid or a χ². "
+            "Write its unit in the header if it is the solenoid, and else name it χ²"
+        )
+    return kind, table
+
+
+def _kind_of(path: str | os.PathLike[str]) -> str:
+    """The first kind whose measured column the table has."""
+    sheets = beginning_of(path) or sheets_of(path)
+    for kind in KINDS:
+        headers = (best_header(sheet, columns_of(kind)) for sheet in sheets)
+        found = [{h.column.name for h in header.headings} for header in headers if header]
+        if any(kind in names and len(names) > 1 for names in found):
+            return kind
+    return KINDS[0]
 
 
 def _check_angle_unit(unit: Any) -> None:
@@ -80,26 +112,31 @@ def _check_angle_unit(unit: Any) -> None:
         raise InputError(f"angle_unit: {error}") from None
 
 
-def _flags(table: Table) -> Any:
-    words = np.strings.lower(table.values["ok"])
-    table.require("ok", np.isin(words, _YES + _NO), "true or false")
+def _flags(table: Table, name: str) -> Any:
+    words = np.strings.lower(table.values[name])
+    table.require(name, np.isin(words, _YES + _NO), "true or false")
     return np.isin(words, _YES)
 
 
 def _saved_map(path: str | os.PathLike[str], angle_unit: str | None) -> xarray.Dataset:
     data = load(path)
-    for column in _COLUMNS:
-        if column.required and column.name not in data.variables:
-            found = ", ".join(map(str, data.variables))
-            raise InputError(f"{path} is not a map: it has no {column.name}, only {found}")
-        if column.unit and column.name in data.variables:
-            # A Dataset that a user put together may be in other units.
-            variable = data.variables[column.name]
-            fallback = angle_unit if angle_unit and column.unit == "rad" else column.unit
-            written = str(variable.attrs.get("units", fallback))
-            if written == "%":
-                raise InputError(f"{path}: {column.name} must be a pure number, not in %")
-            if (size := size_of(written, column.unit)) != 1:
-                attributes = variable.attrs | {"units": column.unit}
-                data[column.name] = (variable.dims, variable.values * size, attributes)
+    if "left" in data.variables:
+        from ..beam.counts import strength_from_counts
+
+        return strength_from_counts(data)
+    if not {*KINDS, "spin_y"} & set(data.variables):
+        found = ", ".join(map(str, data.variables))
+        raise InputError(f"{path} is not a map: it has no strength, only {found}")
+    for name in list(map(str, data.variables)):
+        # A Dataset that a user put together may be in other units.
+        variable, unit = data.variables[name], unit_of(name)
+        if unit == "1" and name.removesuffix("_err") not in KINDS:
+            continue
+        fallback = angle_unit if angle_unit and unit == "rad" else unit
+        written = str(variable.attrs.get("units", fallback))
+        if written == "%" and name != "polarisation":
+            raise InputError(f"{path}: {name} must be a pure number, not in %")
+        if written != unit:
+            values = variable.values * size_of(written, unit)
+            data[name] = (variable.dims, values, variable.attrs | {"units": unit})
     return data

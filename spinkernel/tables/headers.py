@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ from .numerals import plain_signs
 _GREEK = {"φ": "phi", "χ": "chi", "ξ": "xi", "ε": "epsilon", "σ": "sigma", "δ": "d", "θ": "theta"}
 _NO_UNIT = ("", "1", "-", "tune", "turn", "turns", "none", "dimensionless", "unitless")
 _FACTOR = re.compile(r"(?:10\s*(?:\^|\*\*)|1(?:\.0*)?[ed])\{?([-+]?\d{1,2})\}?(?!\d)[\s*·]*", re.I)
-# A sign, a root or a unit would pass for punctuation.
-_LOST_IN_A_KEY = re.compile(r"^\s*[-−–]|[%‰°º˚√]|[\[(/]\W*$")
+# A sign, a power, a root or a unit would pass for punctuation.
+_LOST_IN_A_KEY = re.compile(r"^\s*[-−–]|[%‰°º˚√²^]|\*\*|[\[(/]\W*$")
+_STATISTIC = re.compile(r"\W*(n?dof|ndf|red(uced)?)\W*", re.I)  # makes chi2 a χ²
 _LONGEST_HEADING = 80
 
 
@@ -29,10 +30,17 @@ class Column:
     required: bool = True
     error_of: str | None = None  # makes it an error: above 0, and perhaps in % of that column
     advice: str = ""  # added to the message about a missing or wrong unit
+    # With these separators, it stands for any element's parameter, and is found as ``S1.name``.
+    behind_element: str = ""
 
     @cached_property
     def keys(self) -> frozenset[str]:
         return frozenset(map(_key, (self.name, *self.aliases)))
+
+    @cached_property
+    def with_element(self) -> re.Pattern[str]:
+        words = "[ _]?".join(map(re.escape, self.name.split("_")))
+        return re.compile(rf"([^\W\d][\w.$:-]*?)[{self.behind_element}]{words}", re.I)
 
 
 class Heading(NamedTuple):
@@ -71,6 +79,8 @@ def size_of(written: str, unit: str) -> float:
     size, rest = (float(f"1e{factor[1]}"), text[factor.end() :]) if factor else (1.0, text)
     if unit == "1" and rest in _NO_UNIT:
         return size
+    if unit == "1/s" and re.fullmatch(r"1?\s*/\s*s|s\s*\^?-1|per s(econd)?", rest):
+        return size
     if unit not in ("1", "rad", "m"):  # elsewhere case tells m from M
         rest = written[len(written) - len(rest) :]
     try:
@@ -105,8 +115,29 @@ def _heading(place: int, cell: object, columns: Sequence[Column]) -> Heading | N
             continue
         key = _key(name)
         for column in columns:
-            if key in column.keys:
-                is_marked = re.fullmatch(r"[\[(].*[\])]|/.*|in\s.*|[x×*·]\s*\d.*", rest, re.S)
-                if not rest or is_marked or is_unit(bare_unit(rest), column):
+            if not column.behind_element and key in column.keys:
+                if _STATISTIC.fullmatch(rest):
+                    return None
+                if _is_unit_or_nothing(rest, column):
                     return Heading(column, place, bare_unit(rest))
+    return _parameter_heading(place, cell, cuts, columns)
+
+
+def _is_unit_or_nothing(rest: str, column: Column) -> bool:
+    is_marked = re.fullmatch(r"[\[(].*[\])]|/.*|in\s.*|[x×*·]\s*\d.*", rest, re.S)
+    return bool(not rest or is_marked or is_unit(bare_unit(rest), column))
+
+
+def _parameter_heading(
+    place: int, cell: str, cuts: list[int], columns: Sequence[Column]
+) -> Heading | None:
+    """A heading such as ``S1.field_integral [T m]``."""
+    lower = cell.lower()
+    for column in columns:
+        if column.behind_element and column.name.partition("_")[0] in lower:
+            for cut in reversed(cuts):
+                found, rest = column.with_element.fullmatch(cell[:cut].strip()), cell[cut:].strip()
+                if found and _is_unit_or_nothing(rest, column):
+                    own = replace(column, name=f"{found[1]}.{column.name}", behind_element="")
+                    return Heading(own, place, bare_unit(rest))
     return None

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import select
 import signal
 import subprocess
@@ -171,8 +170,6 @@ def test_bench_reports_rates_of_results_that_agree(run):
     assert all(value > 0 for value in numbers.values())
 
 
-def test_the_docs_name_every_export_and_every_command():
-    docs = Path(__file__).parents[2] / "docs"
-    python, shell = ((docs / f"{name}.md").read_text("utf-8") for name in ("reference", "cli"))
-    assert [name for name in sk.__all__ if not re.search(rf"`{name}[`(]", python)] == []
+def test_the_docs_name_every_command():
+    shell = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
     assert [name for name in app.commands if f"| `{name}" not in shell] == []

@@ -1,0 +1,87 @@
+"""The columns of a measured map, under the names that people give them."""
+
+from functools import cache
+
+from ..fits.samples import element_units
+from ..tables.headers import Column
+from ..units import SETTINGS
+
+KINDS = ("strength", "slope", "polarisation")  # what was measured, in the order of preference
+FLAGS = ("ok", "clockwise")
+
+_ASK_FOR_UNIT = "If the header names none, give --angle-unit (angle_unit= in Python)"
+_IN_TESLA_METRES = f"{_ASK_FOR_UNIT}. A field is named as in 'S1.field_integral [T m]'"
+_A_TUNE = "A strength is a tune: divide a frequency in Hz by the revolution frequency"
+_ERROR = ("sigma", "err", "error", "uncertainty", "unc", "std")
+_FILTER = ("phi_WF", "phi", "phi_rot", "WF_phi", "filter_angle", "Wien_filter_angle", "Wien_angle")
+_SOLENOID = ("chi_sol", "chi", "chi_sol1", "chi1_sol", "chi_S1", "xi_sol", "solenoid_angle")
+_KNOBS = (
+    Column("wf_angle", "rad", _FILTER, required=False, advice=_ASK_FOR_UNIT),
+    Column("chi1", "rad", (*_SOLENOID, "S1.angle"), required=False, advice=_IN_TESLA_METRES),
+    Column(
+        "chi2",
+        "rad",
+        ("chi_sol2", "chi2_sol", "chi_S2", "S2.angle"),
+        required=False,
+        advice=f"{_IN_TESLA_METRES}, and a goodness of fit is named χ²",
+    ),
+)
+_POLARISATION = ("polarization", "p_y", "P", "pol", "pol_y", "spin_y", "S_y", "p_v", "asymmetry")
+_MEASURED = {
+    "strength": (
+        "1",
+        ("epsilon", "eps", "resonance_strength", "resonance_tune", "epsilon_EDM", "eps_EDM"),
+    ),
+    "slope": ("1/s", ("initial_slope", "dp_y/dt", "dP/dt", "dS_y/dt")),
+    "polarisation": ("1", (*_POLARISATION, "vertical_polarisation", "vertical_polarization")),
+}
+_OF_A_FILL = (
+    Column("rf_phase", "rad", ("phase", "phi_rf", "rel_phase", "relative_phase"), required=False),
+    Column("spin_azimuth", "rad", ("azimuth", "spin_phase"), required=False),
+    Column("fill", None, ("cycle", "run"), required=False),
+)
+_TIME = Column("time", "s", ("t",))
+# A strength does not depend on these, and a table of strengths may use the words otherwise.
+_ONLY_FOR_FILLS = ("amplification", "harmonic")
+_NEVER = ("rf_phase", "edm", "wf_length")
+
+
+@cache
+def columns_of(kind: str) -> tuple[Column, ...]:
+    """Every column that a table of this kind may have."""
+    unit, aliases = _MEASURED[kind]
+    errors = tuple(
+        alias
+        for name in (kind, *aliases)
+        for error in _ERROR
+        for alias in (f"{name}_{error}", f"{error}_{name}", f"d{name}", f"delta_{name}")
+    )
+    advice, is_raw = _A_TUNE * (kind == "strength"), kind != "strength"
+    left_out = {*(knob.name for knob in _KNOBS), *_NEVER, *(() if is_raw else _ONLY_FOR_FILLS)}
+    a_setting = "It is taken for the ring's setting of that name: if it is not, rename it"
+    return (
+        *_KNOBS,
+        Column(kind, unit, aliases, advice=advice),
+        Column(f"{kind}_err", unit, (*_ERROR, *errors), False, error_of=kind, advice=advice),
+        *([_TIME] if kind == "polarisation" else []),
+        *(_OF_A_FILL if is_raw else ()),
+        *(Column(name, None, required=False) for name in (*FLAGS, "particle", "edm_sign")),
+        *(
+            Column(name, setting.unit, required=False, advice=a_setting)
+            for name, setting in SETTINGS.items()
+            if name not in left_out
+        ),
+        # Only a name that cannot be anything else may go without its dot.
+        *(
+            Column(name, unit, required=False, behind_element="._ " if "integral" in name else ".")
+            for name, unit in element_units().items()
+        ),
+    )
+
+
+def unit_of(name: str) -> str:
+    """The package's unit of a column, or 1."""
+    if "." in name:
+        return element_units().get(name.rpartition(".")[2], "1")
+    units = (c.unit for kind in KINDS for c in columns_of(kind) if c.name == name)
+    return next((unit for unit in units if unit), "1")

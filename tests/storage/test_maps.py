@@ -1,0 +1,82 @@
+"""Tables of a map over other knobs, with stated settings, or of the raw data behind it."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import spinkernel as sk
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(header, *rows, **options):
+        (path := tmp_path / "map.csv").write_text("\n".join([header, *rows, ""]), "utf-8")
+        return sk.read_map(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("heading", "name", "size"),
+    [
+        ("S1.field_integral [T·m]", "S1.field_integral", 1),
+        ("S1.field_integral (mT m)", "S1.field_integral", 1e-3),
+        ("S1 Field Integral / Tmm", "S1.field_integral", 1e-3),
+        ("snake.2_field_integral_mTm", "snake.2.field_integral", 1e-3),
+        ("S1.angle [mrad]", "chi1", 1e-3),
+        ("χ₂ [deg]", "chi2", np.pi / 180),
+        ("MSV3.kick_y in µrad", "MSV3.kick_y", 1e-6),
+        ("QT1.DY [mm]", "QT1.dy", 1e-3),
+    ],
+)
+def test_any_setting_can_be_a_column(read, heading, name, size):
+    data = read(f"wf_angle [mrad],{heading},strength", "1,2,3e-9", "2,5,4e-9")
+    assert data[name].values == approx([2 * size, 5 * size], rel=1e-15)
+    assert "notes" not in data.attrs
+
+
+@pytest.mark.parametrize(
+    "heading", ["χ²", "chi^2", "chi2/ndf", "chi2 (red.)", "time", "phase", "beam x"]
+)
+def test_what_only_looks_like_a_setting_is_listed_as_unused(read, heading):
+    data = read(f"phi,chi,strength,{heading}", "1,2,3e-9,1.1", "2,5,4e-9,0.7", angle_unit="mrad")
+    assert data.attrs["notes"] == f"Columns that are not used: {heading!r}."
+
+
+def test_stated_settings_are_kept(read):
+    header = "phi [mrad];chi [mrad];eps;momentum [GeV/c];particle;clockwise;chi2 [mrad]"
+    data = read(header, "1;2;3e-9;0,7;proton;yes;1")
+    stated = [data[name].item() for name in ("momentum", "particle", "clockwise", "chi2")]
+    assert stated == [approx(700), "proton", True, 1e-3]
+
+
+@pytest.mark.parametrize("unit", ["[1/s]", "(s⁻¹)", "/ s^-1", "[/s]", "in 1e0/s"])
+def test_slopes_are_read(read, unit):
+    data = read(f"phi,chi,phase,slope {unit},error {unit}", "1,2,90,3e-4,1e-5", angle_unit="deg")
+    assert [data[n].item() for n in ("rf_phase", "slope", "slope_err")] == [np.pi / 2, 3e-4, 1e-5]
+
+
+def test_polarisations_are_read(read):
+    data = read(
+        "phi [mrad]\tchi [mrad]\tcycle\tt [min]\tP_y [1e-2]\tσ [1e-2]", "1\t2\ta7\t2\t-3,5\t1"
+    )
+    found = [data[name].item() for name in ("fill", "time", "polarisation", "polarisation_err")]
+    assert found == ["a7", 120, approx(-0.035), 0.01]
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("phi,chi [T m],strength,x", r"S1\.field_integral"),
+        ("phi,S1.field_integral,strength,x", "it has no unit"),
+        ("phi,snake [A],strength,x", r"no column chi1 among 'snake \[A\]'"),
+        ("phi,chi,strength,chi2", "second solenoid or a χ²"),
+        ("phi,chi,strength,momentum", "it has no unit"),
+        ("phi,chi,p_y,x", "no column time"),
+        ("phi,chi,p_y,time", "it has no unit"),
+        ("phi,chi,phase,slope", "it has no unit"),
+    ],
+)
+def test_what_is_unclear_is_named(read, header, message):
+    with pytest.raises(sk.InputError, match=message):
+        read(header, "1,2,0.3,4", "2,3,0.4,5", angle_unit="mrad")
