@@ -26,6 +26,7 @@ from .spin_rules import (
     straight_magnet,
 )
 
+_ROUNDING, _QUADRATURE = 2.0**-49, 2e-6  # relative errors of a rotation, and of one slice
 _MAGNUS = math.sqrt(3) / 12
 
 
@@ -37,7 +38,7 @@ def _spinning(beam: Rows) -> Spinning:
 @subroutine
 def follow(spin: Rows, rotation: Quaternion) -> None:
     spin[0], spin[1], spin[2], spin[3] = product(rotation, load(spin))
-    spin[5] = fma(2.0, abs(rotation[1]) + abs(rotation[3]), spin[5])
+    spin[5] = fma(_ROUNDING, abs(rotation[1]) + abs(rotation[3]), spin[5])
 
 
 @subroutine
@@ -205,6 +206,7 @@ def spin_in_electric_slice(spin: Rows, beam: Rows, stage: Rows, nodes: Rows, lef
     first, second = _rate_at_node(beam, stage, nodes), _rate_at_node(beam, stage, nodes + 8)
     mean = scaled(0.5 * step, added(first, second))
     turn_by(spin, added(mean, scaled(_MAGNUS * step * step, cross(second, first))))
+    spin[5] = fma(_QUADRATURE * step, abs(first[0]) + abs(second[0]), spin[5])
 
 
 @subroutine
@@ -212,7 +214,8 @@ def spin_at_electric_end(spin: Rows, beam: Rows, stage: Rows, point: Rows, sign:
     """The fields along z where the potential steps: ``sign`` is +1 at the entry, -1 at the exit."""
     potential = _potential(stage, point[0], point[2])[0]
     zero, fringe = 0.0 * potential, -sign * stage[row.FIELD] / stage[row.LENGTH] * point[2]
-    b, e = (zero, zero, fringe), (zero, zero, sign * potential)
+    # The bulge of B_y at a magnet's end undoes the sideways push of its B_z.
+    b, e = (zero, fringe * point[3], fringe), (zero, zero, sign * potential)
     turn_by(spin, _beyond_velocity(beam, load(point), 0.5 * potential, b, e, zero))
 
 

@@ -42,7 +42,7 @@ CHANNEL_X, CHANNEL_Y = 2, 3
 
 # Rows of what the kernel finds, one column a sample
 START = 0  # four: x, px, y, py
-SPIN = 4  # six: the turn's quaternion, the sum of its angles, and that of their x and z parts
+SPIN = 4  # six: the turn's quaternion, the sum of its angles, and the error of its tilt
 TRACES, FIRST_TRACES = 10, 13  # three each: of both planes, and the coupling's determinant
 REACH, MISS, CROSSINGS = 16, 18, 20  # two each
 DELAY = 22  # m: how much longer than the design's the turn takes, at the design's speed

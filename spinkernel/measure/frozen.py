@@ -14,6 +14,8 @@ from ..model.turn import solution, static
 
 # Spin tunes. The RF's resonance is the thing to measure down to a much slower precession.
 NEARLY_FROZEN, FROZEN_TO_THE_DRIVER = 0.05, 1e-3
+# Of the orbit's slope cubed. They bound the differences from an integration through the fields.
+_CUBIC, _CUBIC_IF_MAGNETIC = 1.0, 15.0
 
 
 class TrueSlope(NamedTuple):
@@ -47,7 +49,11 @@ def _turn_error(setup: Setup) -> Value:
         vectors = (vector for element in static(setup) for vector in element.rotations(particles))
         return 4 * EPSILON * sum(abs(x) + abs(z) for x, _, z in vectors)
     found = solution(setup)
-    tilts, (across, up) = found.rows(col.SPIN + 5, 1)[0], found.rows(col.REACH, 2)
+    is_magnetic = found.program.table[:-1, [col.K0, col.K1]].any() or any(
+        entry.column in (col.K0, col.K1) for entry in found.program.varying
+    )
+    cubic = _CUBIC_IF_MAGNETIC if is_magnetic else _CUBIC
+    own, (across, up) = found.rows(col.SPIN + 5, 1)[0], found.rows(col.REACH, 2)
     with np.errstate(all="ignore"):
         # A flat orbit tilts nothing, so every term holds the vertical orbit.
-        return 4 * EPSILON * (tilts + up) + 4 * up * (across + up) ** 2
+        return own + 4 * EPSILON * up + cubic * up * (across + up) ** 2
