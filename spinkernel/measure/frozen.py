@@ -14,8 +14,9 @@ from ..model.turn import solution, static
 
 # Spin tunes. The RF's resonance is the thing to measure down to a much slower precession.
 NEARLY_FROZEN, FROZEN_TO_THE_DRIVER = 0.05, 1e-3
-# Of the orbit's slope cubed. They bound the differences from an integration through the fields.
-_CUBIC, _CUBIC_IF_MAGNETIC = 1.0, 15.0
+# Factors on the third order in the orbit, which bound the differences from an integration through
+# the fields. With no magnets that order nearly cancels, and what is left grows with the slope.
+_WITH_MAGNETS, _OF_ITSELF = 25.0, 1e4
 
 
 class TrueSlope(NamedTuple):
@@ -36,13 +37,15 @@ def true_slope(setup: Setup, drive: Drive, spin: Triple) -> TrueSlope:
     kick = scaled(drive.kick * np.cos(math.tau * phase), driver(setup).axis())
     omega = added(added(turn, kick), scaled(0.5, cross(kick, turn)))
     error = (
-        _turn_error(setup) + EPSILON * abs(kick[0]) + dot(kick, kick) * np.hypot(turn[0], turn[2])
+        _turn_error(setup, abs(turn[0]))
+        + EPSILON * abs(kick[0])
+        + dot(kick, kick) * np.hypot(turn[0], turn[2])
     )
     size = np.hypot(spin[0], spin[2])
     return TrueSlope(cross(omega, spin)[1] * drive.f_rev + 0.0, error * size * drive.f_rev)
 
 
-def _turn_error(setup: Setup) -> Value:
+def _turn_error(setup: Setup, tilt: Value) -> Value:
     """Of a turn's rotation about x and z in rad: rounding, and what the orbit's maps leave out."""
     particles = beam(setup)
     if setup.orbit == "fixed":
@@ -52,8 +55,8 @@ def _turn_error(setup: Setup) -> Value:
     is_magnetic = found.program.table[:-1, [col.K0, col.K1]].any() or any(
         entry.column in (col.K0, col.K1) for entry in found.program.varying
     )
-    cubic = _CUBIC_IF_MAGNETIC if is_magnetic else _CUBIC
     own, (across, up) = found.rows(col.SPIN + 5, 1)[0], found.rows(col.REACH, 2)
     with np.errstate(all="ignore"):
+        third_order = _WITH_MAGNETS * up if is_magnetic else up + _OF_ITSELF * tilt
         # A flat orbit tilts nothing, so every term holds the vertical orbit.
-        return own + 4 * EPSILON * up + cubic * up * (across + up) ** 2
+        return own + 4 * EPSILON * up + third_order * (across + up) ** 2

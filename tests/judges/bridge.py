@@ -58,7 +58,9 @@ def electric(setup, **options):
     ring = []
     for e in setup.elements:
         if isinstance(e, sk.ElectricBend):
-            ring.append(Element(e.name, "BEND", e.length, e.angle, e.index, e.magnetic, **_errors(e)))
+            ring.append(
+                Element(e.name, "BEND", e.length, e.angle, e.index, e.magnetic, **_errors(e))
+            )
         elif isinstance(e, sk.ElectricQuadrupole | sk.Quadrupole):
             kind = "QUADRUPOLE" if isinstance(e, sk.Quadrupole) else "EQUAD"
             ring.append(Element(e.name, kind, e.length, e.k1l, **_errors(e)))
@@ -94,3 +96,31 @@ def small_ring(cells=6, *, gradient=0.0, soft=0.0, twist=0.0, k2l=0.0, **setting
     elements.append(sk.Solenoid("S1", twist, length=1.0))
     ring = sk.Setup(elements, particle="deuteron", momentum=970, clockwise=True, orbit="closed")
     return ring.replace(**settings)
+
+
+def in_madx(setup):
+    """A MAD-X session with a clockwise ring, and its quadrupoles' offsets and rolls."""
+    from cpymad.madx import Madx
+
+    lines = [f"beam, particle=ion, mass={setup.mass / 1e3}, charge=1, pc={setup.momentum / 1e3};"]
+    for e in setup.elements:
+        kind = "drift"
+        if isinstance(e, sk.Dipole):
+            kind = f"sbend, angle={e.angle}, e1={e.e1}, e2={e.e2}"
+        elif isinstance(e, sk.Quadrupole):
+            kind = f"quadrupole, k1={e.k1l / e.length}"
+        elif isinstance(e, sk.Sextupole):
+            kind = f"multipole, knl={{0, 0, {e.k2l}}}"
+        elif isinstance(e, sk.Steerer):
+            kind = f"hkicker, kick={e.kick_x}" if e.planes == "x" else f"vkicker, kick={e.kick_y}"
+        elif isinstance(e, sk.Monitor):
+            kind = "monitor"
+        lines.append(f"{e.name}: {kind}, l={e.length};")
+    lines.append(f"ring: line=({','.join(e.name for e in setup.elements)}); use, sequence=ring;")
+    for e in setup.elements:
+        if isinstance(e, sk.Quadrupole):
+            lines.append(f"select, flag=error, clear; select, flag=error, range={e.name};")
+            lines.append(f"ealign, dx={e.dx}, dy={e.dy}, dpsi={e.roll};")
+    mad = Madx(stdout=False)
+    mad.input("\n".join(lines))
+    return mad

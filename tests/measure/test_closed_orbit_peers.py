@@ -1,0 +1,56 @@
+"""The COSY-like ring against MAD-X's tunes, orbit, response and correction."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import spinkernel as sk
+from tests.judges.bridge import drawn, in_madx
+
+pytest.importorskip("cpymad", reason="needs the peers extra")
+
+COSY = sk.cosy(optics=True, clockwise=True)
+MONITORS = [f"BPM{i}" for i in range(1, 29)]
+
+
+def at(table, column, names):
+    rows = [name.partition(":")[0].upper() for name in table.name]
+    return table[column][[rows.index(name) for name in names]]
+
+
+def test_tunes_and_orbit_with_sextupoles_and_coupling():
+    sizes = {"Q*.dx": 1e-4, "Q*.dy": 1e-4, "Q*.roll": 1e-3, "SX*.k2l": 0.3, "SH*.kick_x": 2e-5}
+    for ring in (COSY, COSY.replace(**drawn(COSY, sizes, seed=1))):
+        ours = sk.closed_orbit(ring)
+        with in_madx(ring) as mad:
+            table = mad.twiss(tolerance=1e-12)
+            assert (ours.tune_x, ours.tune_y) == approx(
+                (table.summary.q1, table.summary.q2), abs=1e-6
+            )
+            for name in ("x", "px", "y", "py"):
+                theirs = at(table, name, MONITORS)
+                assert ours[name].sel(element=MONITORS).values == approx(theirs, abs=2e-8)
+
+
+def test_the_slip_factor_and_the_response_to_a_steerer():
+    with in_madx(COSY) as mad:
+        table = mad.twiss()
+        assert COSY.slip_factor == approx(table.summary.alfa - COSY.gamma**-2, abs=1e-6)
+        beta, phase = (at(table, name, ["SV3", *MONITORS]) for name in ("bety", "muy"))
+        half = np.pi * table.summary.q2
+    expected = np.sqrt(beta[0] * beta[1:]) * np.cos(2 * np.pi * abs(phase[1:] - phase[0]) - half)
+    kicked = sk.closed_orbit(COSY, scan=pd.DataFrame({"SV3.kick_y": [1e-8]})).y[0]
+    assert kicked.sel(element=MONITORS).values / 1e-8 == approx(
+        expected / (2 * np.sin(half)), rel=1e-7
+    )
+
+
+def test_the_correction():
+    ring = COSY.replace(**drawn(COSY, {"Q*.dy": 1e-4}, seed=2))
+    ours = sk.closed_orbit(ring.replace(correction=sk.OrbitCorrection("BPM*", "SV*")))
+    with in_madx(ring) as mad:
+        mad.twiss()
+        mad.input("correct, flag=ring, mode=lsq, plane=y, cond=0;")
+        theirs = at(mad.twiss(), "y", MONITORS)
+    assert ours.y.sel(element=MONITORS).values == approx(theirs, abs=1e-9)
