@@ -35,14 +35,22 @@ SETTINGS = {
 _DEGREE = math.pi / 180
 # For each unit of the package, what else may be written and its size. Case tells m from M.
 _SPELLINGS: dict[str, dict[str, float]] = {
-    "rad": {"mrad": 1e-3, "µrad": 1e-6, "urad": 1e-6, "nrad": 1e-9}
+    "rad": {"mrad": 1e-3, "µrad": 1e-6, "urad": 1e-6, "nrad": 1e-9, "prad": 1e-12}
     | dict.fromkeys(("deg", "°", "degree", "degrees"), _DEGREE),
     "Hz": {"µHz": 1e-6, "uHz": 1e-6, "mHz": 1e-3, "kHz": 1e3, "MHz": 1e6},
     "Hz/s": {"mHz/s": 1e-3, "kHz/s": 1e3},
     "s": {"ns": 1e-9, "µs": 1e-6, "us": 1e-6, "ms": 1e-3, "min": 60.0, "h": 3600.0},
-    "m": {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "km": 1e3},
-    "V": {"kV": 1e3, "MV": 1e6},
-    "T·m": {"Tm": 1.0, "mTm": 1e-3, "Tmm": 1e-3, "µTm": 1e-6, "uTm": 1e-6},
+    "m": {"nm": 1e-9, "µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "km": 1e3},
+    "V": {"mV": 1e-3, "kV": 1e3, "MV": 1e6},
+    "T·m": {
+        "Tm": 1.0,
+        "mTm": 1e-3,
+        "Tmm": 1e-3,
+        "µTm": 1e-6,
+        "uTm": 1e-6,
+        "nTm": 1e-9,
+        "pTm": 1e-12,
+    },
     "MeV": {"GeV": 1e3, "MeV/c2": 1.0, "GeV/c2": 1e3},
     "MeV/c": {"MeV": 1.0, "GeV/c": 1e3, "GeV": 1e3},
     "e·cm": {"ecm": 1.0},

@@ -10,12 +10,6 @@ import spinkernel as sk
 
 LONGEST_ANNOTATION = 60
 
-# Exports whose docstrings are still to be written, with their methods.
-NOT_YET = {
-    # rings
-    "uncertainty_budget",
-}
-
 
 def methods(kind):
     for name, member in inspect.getmembers(kind, inspect.isroutine):
@@ -24,7 +18,7 @@ def methods(kind):
 
 
 def public():
-    for name in sorted(set(sk.__all__) - NOT_YET):
+    for name in sorted(sk.__all__):
         export = getattr(sk, name)
         yield name, export
         if inspect.isclass(export):

@@ -1,77 +1,139 @@
 """Sobol indices from a polynomial chaos expansion, tested on samples that it has not seen."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.table import Floats
+from .sampling import sampled_indices
+from .stencil import Polynomial, polynomials
+
+MOST_INPUTS = 5000
+TRUSTED = 0.02  # the share of the variance that the expansion, or the model, may have wrong
 
 _TEST_SAMPLES = 2**14
 _TESTED = 4000  # of those, for the expansion; all serve the spread
 _SAMPLES_PER_TERM, _FEWEST_SAMPLES = 4, 4000
 _MOST_TERMS, _HIGHEST_DEGREE = 1500, 8
+_MOST_PAIRED = 1500  # inputs: a million rings
 _GOOD_ENOUGH = 1e-3  # of the variance, left unexplained
 
+Model = Callable[[Floats], Floats]
 
-class Expansion(NamedTuple):
-    result: Any  # OpenTURNS's, in standardised inputs and output
-    degree: int
+
+class Attempt(NamedTuple):
     unexplained: float
-    first_order: Floats
-    total: Floats
-    values: Floats  # of the model itself, at random inputs
+    degree: int
+    result: Any  # OpenTURNS's, in standardised inputs and output; or a function that makes it
+    shares: Callable[[], tuple[Floats, Floats]]  # alone, and in total
 
 
-def expand(model: Callable[[Floats], Floats], inputs: int, uniform: bool, seed: int) -> Expansion:
-    """Raise the degree until it is enough. Inputs are standard normal, or uniform within ±1."""
+def _openturns() -> Any:
     try:
-        import openturns as ot
+        import openturns
     except ImportError:
         raise InputError(
             'a budget needs OpenTURNS: run pip install ".[budget]" in a clone of spinkernel'
         ) from None
-    if inputs >= _MOST_TERMS:
-        raise InputError(f"a budget takes under {_MOST_TERMS} tolerances, not {inputs}: split it")
+    return openturns
+
+
+def _standardised(shares: Floats, uniform: bool) -> Floats:
     from scipy.special import ndtri
+
+    return 2 * shares - 1 if uniform else ndtri(shares.clip(2.0**-53, out=shares), out=shares)
+
+
+def spread_evenly(inputs: int, uniform: bool, generator: np.random.Generator) -> Floats:
+    """Standard normal inputs, or uniform ones within ±1, that fill their space evenly.
+
+    They give the mean and the spread far better than random ones.
+    """
     from scipy.stats import qmc
 
-    generator = np.random.default_rng(seed)
+    _openturns()  # before any work is done
+    if inputs > MOST_INPUTS:
+        raise InputError(f"a budget takes up to {MOST_INPUTS} tolerances, not {inputs}: split it")
+    return _standardised(qmc.Sobol(inputs, bits=52, rng=generator).random(_TEST_SAMPLES), uniform)
 
-    def standardised(shares: Floats) -> Floats:
-        return 2 * shares - 1 if uniform else ndtri(shares.clip(2.0**-53))
 
-    # Evenly spread points give the mean and the spread far better than random ones.
-    test = standardised(qmc.Sobol(inputs, bits=52, rng=generator).random(_TEST_SAMPLES))
-    values = model(test)
-    if not np.ptp(values):
-        raise InputError("these tolerances do not change the quantity at all: there is no budget")
-    mean, spread = values.mean(), values.std()
+def _least_squares(
+    model: Model, inputs: int, degree: int, uniform: bool, generator: np.random.Generator
+) -> Any:
+    ot, terms = _openturns(), math.comb(inputs + degree, degree)
     marginal = ot.Uniform(-1, 1) if uniform else ot.Normal()
     family = ot.LegendreFactory() if uniform else ot.HermiteFactory()
     joint = ot.JointDistribution([marginal] * inputs)
     basis = ot.OrthogonalProductPolynomialFactory([family] * inputs)
+    count = max(_SAMPLES_PER_TERM * terms, _FEWEST_SAMPLES)
+    design = _standardised(generator.random((count, inputs)), uniform)
+    fit = ot.LeastSquaresExpansion(design, model(design)[:, None], joint, basis, terms, "Cholesky")
+    fit.run()
+    return fit.getResult()
 
-    tried = []
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        terms = math.comb(inputs + degree, degree)
-        if terms > _MOST_TERMS:
-            break
-        count = max(_SAMPLES_PER_TERM * terms, _FEWEST_SAMPLES)
-        design = standardised(generator.random((count, inputs)))
-        output = (model(design)[:, None] - mean) / spread
-        fit = ot.LeastSquaresExpansion(design, output, joint, basis, terms, "Cholesky")
-        fit.run()
-        result = fit.getResult()
-        predicted = np.asarray(result.getMetaModel()(test[:_TESTED]))[:, 0]
-        unexplained = float(np.mean((predicted - (values[:_TESTED] - mean) / spread) ** 2))
-        tried.append((unexplained, degree, result))
-        if unexplained <= _GOOD_ENOUGH:
-            break
-    unexplained, degree, result = min(tried, key=lambda attempt: attempt[0])
-    sobol = ot.FunctionalChaosSobolIndices(result)
+
+def _sobol_indices(result: Any, inputs: int) -> tuple[Floats, Floats]:
+    sobol = _openturns().FunctionalChaosSobolIndices(result)
     first = np.array([sobol.getSobolIndex(i) for i in range(inputs)])
-    total = np.array([sobol.getSobolTotalIndex(i) for i in range(inputs)])
-    return Expansion(result, degree, unexplained, first, total, values)
+    return first, np.array([sobol.getSobolTotalIndex(i) for i in range(inputs)])
+
+
+def _linear_result(polynomial: Polynomial, uniform: bool) -> Any:
+    inputs = polynomial.linear.size
+    return _least_squares(polynomial.at, inputs, 1, uniform, np.random.default_rng(0))
+
+
+def _attempts(
+    model: Model, test: Floats, expected: Floats, uniform: bool, generator: np.random.Generator
+) -> Iterator[Attempt]:
+    inputs = test.shape[1]
+    if math.comb(inputs + 2, 2) > _MOST_TERMS:
+        for degree, polynomial in enumerate(polynomials(model, inputs, uniform), 1):
+            unexplained = float(np.mean((polynomial.at(test) - expected) ** 2))
+            later = partial(_linear_result, polynomial._replace(quadratic=None), uniform)
+            yield Attempt(unexplained, degree, later, polynomial.shares)
+            if inputs > _MOST_PAIRED:
+                return
+        return
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        if math.comb(inputs + degree, degree) > _MOST_TERMS:
+            return
+        result = _least_squares(model, inputs, degree, uniform, generator)
+        predicted = np.asarray(result.getMetaModel()(test))[:, 0]
+        unexplained = float(np.mean((predicted - expected) ** 2))
+        yield Attempt(unexplained, degree, result, partial(_sobol_indices, result, inputs))
+
+
+def expand(
+    model: Model,
+    test: Floats,
+    values: Floats,
+    uniform: bool,
+    generator: np.random.Generator,
+    *,
+    is_noise: bool = False,
+    may_sample: bool = False,
+) -> Attempt:
+    """Raise the degree until the expansion gives the model's ``values`` at the ``test`` inputs.
+
+    If none does and it ``may_sample``, the indices come from sampling, as degree 0.
+    """
+    mean, spread = values.mean(), values.std()
+    expected, tried = (values[:_TESTED] - mean) / spread, []
+
+    def standardised(inputs: Floats) -> Floats:
+        return (model(inputs) - mean) / spread
+
+    for attempt in _attempts(standardised, test[:_TESTED], expected, uniform, generator):
+        tried.append(attempt)
+        if attempt.unexplained <= _GOOD_ENOUGH or is_noise:
+            break
+    best = min(tried, key=lambda attempt: attempt.unexplained)
+    if is_noise or not may_sample or best.unexplained <= TRUSTED or test.shape[1] > _MOST_PAIRED:
+        return best
+    found = sampled_indices(standardised, test, (values - mean) / spread)
+    return Attempt(found.error, 0, best.result, lambda: (found.alone, found.total))

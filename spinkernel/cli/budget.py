@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from ..model.setup import Setup
 
 _EXAMPLE = {"D*.roll": "0.1mrad", "D*.pitch": "0.1mrad", "wf_angle": "0.1mrad"}
+_WITH_QUADRUPOLES = {"Q*.dy": "0.1mm"}
+_FROZEN_EXAMPLE = {"E*.roll": "1urad", "Q*.dx": "1um", "Q*.dy": "1um", "F*.b_x": "1nTm"}
 
 
 @app.command("budget")
@@ -22,11 +24,13 @@ _EXAMPLE = {"D*.roll": "0.1mrad", "D*.pitch": "0.1mrad", "wf_angle": "0.1mrad"}
     multiple=True,
     metavar="NAME=SIZE",
     help="A setting or a pattern, and its error: 'D*.roll=0.1mrad'. Repeat for more.  "
-    "[default for COSY: 0.1mrad on D*.roll, D*.pitch and wf_angle]",
+    "[default: an example that suits the ring]",
 )
 @click.option(
     "--quantity",
-    type=click.Choice(["edm", "axis_x", "axis_y", "axis_z", "spin_tune", "strength"]),
+    type=click.Choice(
+        ["edm", "edm_two_beams", "axis_x", "axis_y", "axis_z", "spin_tune", "strength"]
+    ),
     default="edm",
     show_default=True,
     help="What the errors are ranked for; edm is the fake EDM.",
@@ -40,7 +44,7 @@ _EXAMPLE = {"D*.roll": "0.1mrad", "D*.pitch": "0.1mrad", "wf_angle": "0.1mrad"}
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the random rings.")
 @output_options
-@setup_options()
+@setup_options(orbit="closed")
 def budget_command(
     setup: "Setup",
     output: Output,
@@ -49,15 +53,22 @@ def budget_command(
     distribution: str,
     seed: int,
 ) -> None:
-    """Rank tolerances by their share in the fake EDM, the axis or the strength."""
+    """Rank tolerances by their share in the fake EDM, the axis or the strength.
+
+    With no other ring given it uses the COSY-like one, whose orbit answers to every error.
+    --orbit fixed gives the paper's ring and the direct effects alone.
+    """
     from ..budget.ranking import uncertainty_budget
 
     given = assignments(tolerances, "--tolerance")
     if not given:
-        if "lattice" in click.get_current_context().meta["settings"]:
+        chosen = click.get_current_context().meta["settings"]
+        if "lattice" in chosen:
             raise InputError("a lattice needs its own tolerances, as --tolerance 'B*.roll=0.1mrad'")
-        note = "These tolerances are an example, not COSY's survey: give yours with --tolerance."
-        given, setup = _EXAMPLE, setup.replace(notes=[*setup.notes, note])
+        given = _EXAMPLE | (_WITH_QUADRUPOLES if setup.orbit == "closed" else {})
+        given, source = (_FROZEN_EXAMPLE, "a design's") if "ring" in chosen else (given, "COSY's")
+        note = f"These tolerances are an example, not {source} survey: give yours with --tolerance."
+        setup = setup.replace(notes=[*setup.notes, note])
     budget = uncertainty_budget(
         setup, given, quantity=quantity, distribution=distribution, seed=seed
     )

@@ -51,21 +51,32 @@ class _Guarded(Task):
             out["ok"][lost] = False
 
 
+def run_quietly(
+    task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
+) -> xarray.Dataset:
+    """The task's variables for every sample of the scan."""
+    if checked_setup(setup).orbit == "closed":
+        task = _Guarded(task, scan is not None)
+    return runner.run(task, setup, scan, checkpoint, client)
+
+
 def run(
     task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
 ) -> xarray.Dataset:
-    """The task's variables for every sample, with one warning for those that have no orbit."""
-    if checked_setup(setup).orbit == "fixed":
-        return runner.run(task, setup, scan, checkpoint, client)
-    result = runner.run(_Guarded(task, scan is not None), setup, scan, checkpoint, client)
+    """The same, with one warning for the samples that have no orbit."""
+    result = run_quietly(task, setup, scan, checkpoint, client)
     if lost := without_orbit(result):
-        faults = result.variables[FAULT]
-        counts = {
-            code: count_where(faults, partial(np.equal, code)) for code in range(1, len(FAULTS))
-        }
-        causes = "; ".join(f"in {n} the ring {FAULTS[code]}" for code, n in counts.items() if n)
-        warn(f"{lost} of {faults.size} samples are NaN, with ok=False: {causes}")
+        samples = result.variables[FAULT].size
+        warn(f"{lost} of {samples} samples are NaN, with ok=False: {causes_of(result)}")
     return result
+
+
+def causes_of(result: xarray.Dataset) -> str:
+    """In words, why samples have no orbit."""
+    faults = result.variables[FAULT]
+    counts = [count_where(faults, partial(np.equal, code)) for code in range(len(FAULTS))]
+    named = zip(counts, FAULTS, strict=True)
+    return "; ".join(f"in {count} the ring {fault}" for count, fault in named if count and fault)
 
 
 def without_orbit(result: xarray.Dataset) -> int:

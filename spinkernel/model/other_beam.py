@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, TypeVar
 
-from .numbers import unchecked_copy
+from .elements.bends import MagnetsBend
+from .numbers import memo_of, unchecked_copy
 from .turn import beam, static, steered
 
 if TYPE_CHECKING:
@@ -20,4 +21,15 @@ def other_beam(setup: AnySetup, flip_magnets: bool) -> AnySetup:
     met = (*ring[::-1], *hardware.elements[len(ring) :])
     elements = tuple(unchecked_copy(e, e._reversed(particles, polarity)) for e in met)
     changes = {"elements": elements, "clockwise": not setup.clockwise, "correction": None}
-    return unchecked_copy(setup, changes)
+    turned = unchecked_copy(setup, changes)
+    memo_of(turned)["is_tolerant"] = memo_of(setup).get("is_tolerant")
+    return turned
+
+
+def needs_flip(setup: Setup) -> bool:
+    """Whether magnets bend this ring, so that the other beam needs them flipped."""
+    try:
+        other_beam(setup, flip_magnets=False)
+    except MagnetsBend:
+        return True
+    return False

@@ -164,7 +164,7 @@ class Setup(Remembering):
         Setup
             With the elements in the other order, and ``clockwise`` the opposite.
         """
-        turned = other_beam(self, checked_flag("flip_magnets", flip_magnets))
+        turned = other_beam(self.split_arcs(), checked_flag("flip_magnets", flip_magnets))
         return dataclasses.replace(
             turned, elements=[dataclasses.replace(e) for e in turned.elements]
         )

@@ -7,9 +7,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import constants, stats
 
 import spinkernel as sk
+from spinkernel.budget.expansion import expand, spread_evenly
+from spinkernel.budget.sampling import sampled_indices
 from spinkernel.cli import main
 from tests.judges import naive
 
@@ -98,8 +100,74 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
 def test_the_command_ranks_saves_and_draws(capsys, tmp_path):
     files = ["--out", str(tmp_path / "b.nc"), "--plot", str(tmp_path / "b.png")]
     with pytest.raises(SystemExit, match="0"):
-        main(["budget", "--json", *files])
+        main(["budget", "--orbit", "fixed", "--json", *files])
     printed = json.loads(capsys.readouterr().out)
     assert len(printed["ranking"]) == 49 and printed["ranking"][0]["setting"] == "wf_angle"
     assert sk.load(tmp_path / "b.nc")["total"][0] == printed["ranking"][0]["total"]
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_on_a_closed_orbit_many_tolerances_have_the_shares_of_their_responses():
+    ring = sk.cosy(optics=True, correction=sk.OrbitCorrection("BPM*", "SV*"))
+    budget = sk.uncertainty_budget(ring, {"Q*.dy": "0.2mm", "BPM*.dy": "0.1mm"}, quantity="axis_x")
+    names, sizes = budget.data["setting"].values, budget.data["tolerance"].values
+    each = sk.spin_orbit(ring, scan=pd.DataFrame(np.diag(sizes), columns=names)).axis_x.values
+    assert budget.ok and budget.degree == 1 and not budget.notes
+    assert budget.spread == pytest.approx(np.linalg.norm(each), rel=5e-3)
+    assert budget.data["total"].values == pytest.approx(each**2 / (each**2).sum(), abs=1e-6)
+    assert budget.result.getMetaModel().getInputDimension() == 84
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_the_stencil_and_sampling_give_a_quadratics_known_indices(uniform):
+    def model(x):
+        return x[:, 0] + 2 * x[:, 1] * x[:, 59] + x[:, 2] ** 2 - variance
+
+    variance, square = (1 / 3, 4 / 45) if uniform else (1.0, 2.0)
+    parts = np.array([variance, 4 * variance**2, square])
+    parts /= parts.sum()
+    generator = np.random.default_rng(0)
+    test = spread_evenly(60, uniform, generator)
+    found = expand(model, test, model(test), uniform, generator)
+    sampled = sampled_indices(model, test, model(test))
+    assert found.degree == 2 and found.unexplained < 1e-20
+    for (alone, total), error in ((found.shares(), 1e-12), (sampled[:2], 3 * sampled.error)):
+        assert alone[[0, 1, 2, 59]] == pytest.approx([parts[0], 0, parts[2], 0], abs=error)
+        assert total[[0, 1, 2, 59]] == pytest.approx([*parts, parts[1]], abs=error)
+
+
+class TestFrozenSpin:
+    def test_a_radial_b_survives_the_second_beam(self):
+        ring = sk.edm_ring("electric", edm=1e-29)
+        # The spin turns by G·q·∫B dz / (m·v) a turn, and by 2d·∫E dz / (ħ·v) for an EDM d.
+        volts = math.tau * 1e6 * ring.momentum * ring.beta
+        per_tesla_metre = ring.G * constants.c**2 / (1e6 * ring.mass) * constants.hbar
+        expected = math.sqrt(20) * 1e-9 * per_tesla_metre / (2e-2 * constants.e * volts)
+        for quantity in ("edm", "edm_two_beams"):
+            budget = sk.uncertainty_budget(ring, {"F*.b_x": "1nTm"}, quantity=quantity)
+            assert budget.ok and budget.spread == pytest.approx(expected, rel=3e-3, abs=0)
+            assert abs(budget.nominal) < 1e-40
+
+    def test_in_the_hybrid_ring_the_second_beam_leaves_the_second_order(self):
+        ring, given = sk.edm_ring("hybrid"), {"E[1-4].roll": 1e-6, "Q[FD][1-3].dx": 1e-6}
+        one = sk.uncertainty_budget(ring, given)
+        two = sk.uncertainty_budget(ring, given, quantity="edm_two_beams")
+        assert (one.degree, two.degree, two.ok) == (1, 2, True)
+        assert two.spread < 1e-6 * one.spread and two.data["first_order"].sum() < 0.01
+
+    def test_what_cancels_altogether_is_no_number_to_trust(self):
+        ring = sk.edm_ring("prototype", frozen=True)
+        with pytest.warns(sk.ResultWarning, match="cancel to within the model's own accuracy"):
+            budget = sk.uncertainty_budget(ring, {"E*.roll": "1urad"}, quantity="edm_two_beams")
+        assert not budget.ok and "flipped for the second beam" in budget.notes[0]
+
+    def test_two_beams_need_frozen_spin(self):
+        with pytest.raises(sk.InputError, match=r"spin tune is -0\.856"):
+            sk.uncertainty_budget(
+                sk.edm_ring("prototype"), {"E*.roll": 1}, quantity="edm_two_beams"
+            )
+
+
+def test_a_tolerance_that_loses_the_orbit_is_named():
+    with pytest.raises(sk.InputError, match=r"some rings have no orbit.*unstable"):
+        sk.uncertainty_budget(sk.cosy(optics=True), {"QAF1.k1l": 0.1})

@@ -18,10 +18,14 @@ from .multipoles import multipole_field, quadrupole_field
 FACE_ANGLE = Rule("an angle within ±π/2", lambda angle: abs(angle) < np.pi / 2)
 
 
+class MagnetsBend(InputError):
+    """The other beam cannot circulate unless the magnets are flipped."""
+
+
 def require_flip(name: str, polarity: float) -> None:
     """Raise unless a bending magnet is flipped for the other beam."""
     if polarity < 0:
-        raise InputError(
+        raise MagnetsBend(
             f"{name} bends with a magnetic field, which would turn the other beam out of the ring: "
             "it needs reversed(flip_magnets=True)"
         )
