@@ -28,7 +28,14 @@ class _Guarded(Task):
 
     def __init__(self, task: Task, is_scan: bool) -> None:
         self.task, self.is_scan = task, is_scan
-        for name in ("function", "turns", "uses_spin", "samples_in_step", "along"):
+        for name in (
+            "function",
+            "turns",
+            "uses_spin",
+            "samples_in_step",
+            "along",
+            "calls_user_code",
+        ):
             setattr(self, name, getattr(task, name))
         self.adds_ok = all(variable.name != "ok" for variable in task.variables)
         ok = [Variable("ok", dtype=np.bool_)] if self.adds_ok else []
