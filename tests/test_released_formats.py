@@ -46,6 +46,12 @@ def test_a_study_of_format_2_gives_its_saved_result():
     assert_close(sk.load(FORMAT_2 / "orbit.csv"), sk.run_study(FORMAT_2 / "study.toml"))
 
 
+def test_a_fit_of_format_2_runs_again():
+    fit = sk.run_study(FORMAT_2 / "fit.csv")
+    assert_close(sk.load(FORMAT_2 / "fit.csv"), fit.data)
+    assert (fit.edm.n, fit.edm_systematic) == pytest.approx((1e-18, 1e-19), rel=1e-4, abs=0)
+
+
 def test_a_budget_of_format_2_runs_again():
     pytest.importorskip("openturns")
     stored, again = sk.load(FORMAT_2 / "budget.csv"), sk.run_study(FORMAT_2 / "budget.csv")

@@ -27,18 +27,20 @@ MEASUREMENTS = {
 
 class FitEntry(NamedTuple):
     module: str
-    measurement: str  # whose result it fits
+    measurements: tuple[str, ...]  # whose results it fits
     scans: list[tuple[str, ...]]  # the settings of one of these must be scanned
     column: str  # that only this fit's points have
 
 
 FITS = {
-    "fit_map": FitEntry("fits.edm_map", "resonance_strength", [("wf_angle", "chi1")], "square"),
+    "fit_map": FitEntry("fits.edm_map", ("resonance_strength", "initial_slope"), [()], "square"),
     "fit_slopes": FitEntry(
-        "fits.sinusoid", "initial_slope", [("rf_phase",), ("spin_azimuth",)], "slope"
+        "fits.sinusoid", ("initial_slope",), [("rf_phase",), ("spin_azimuth",)], "slope"
     ),
-    "fit_coherence_time": FitEntry("fits.coherence", "track_bunch", [()], "in_plane"),
-    "fit_tune_map": FitEntry("fits.tune_map", "spin_orbit", [("chi1", "chi2")], "spin_tune_change"),
+    "fit_coherence_time": FitEntry("fits.coherence", ("track_bunch",), [()], "in_plane"),
+    "fit_tune_map": FitEntry(
+        "fits.tune_map", ("spin_orbit",), [("chi1", "chi2")], "spin_tune_change"
+    ),
 }
 
 _NOT_OPTIONS = ("setup", "scan", "checkpoint", "client")
@@ -79,8 +81,8 @@ def measurement_call(name: Any, options: Mapping[str, Any]) -> Call:
 def fit_call(name: Any, options: Mapping[str, Any], measurement: str | None = None) -> Call:
     """The named fit, if it takes these options and the result of the given measurement."""
     module, fitted, *_ = FITS[one_of("fit", name, FITS)]
-    if measurement not in (None, fitted):
-        raise InputError(f"{name} fits a result of {fitted}, not of {measurement}")
+    if measurement not in (None, *fitted):
+        raise InputError(f"{name} fits a result of {' or '.join(fitted)}, not of {measurement}")
     return _call(module, name, options)
 
 

@@ -34,6 +34,7 @@ _OPTION_UNITS = {
     "points": "1",
     "spin": "1",
     "tilt_systematic": "rad",
+    "edm_systematic": "e·cm",
     "duration": "s",
 }
 _RECORDS = {"bunch": Bunch, "polarimeter": Polarimeter, "drift": TuneDrift, "feedback": PhaseLock}
@@ -129,7 +130,7 @@ def open_study(path: str | os.PathLike[str]) -> Study | Rerun | Refit | BudgetRe
                 known = table(options["known"], "known")
                 options["known"] = setup_from(known, source.parent, file_format)
             fit = fit_call(name, options, measurement.name)
-            _check_fit(fit, scan)
+            _check_fit(fit, scan, measurement.name)
     return Study(setup, scan, measurement, fit)
 
 
@@ -181,7 +182,7 @@ def _named_options(given: Any) -> tuple[Any, dict[str, Any]]:
     return options.pop("function"), options
 
 
-def _check_fit(fit: Call, scan: Scan) -> None:
+def _check_fit(fit: Call, scan: Scan, measurement: str) -> None:
     """What would otherwise fail only after the scan has run."""
     scanned = set() if scan is None else set(scan)
     if fit.name == "fit_map":
@@ -189,7 +190,10 @@ def _check_fit(fit: Call, scan: Scan) -> None:
 
         one_of("form", fit.options.get("form", "elliptic"), FORMS)
         checked_flag("weighted", fit.options.get("weighted", True))
-        checked_number("tilt_systematic", fit.options.get("tilt_systematic", 0.0), NOT_NEGATIVE)
-    choices = FITS[fit.name].scans
+        for name in ("tilt_systematic", "edm_systematic"):
+            checked_number(name, fit.options.get(name, 0.0), NOT_NEGATIVE)
+        if len(scanned - {"rf_phase", "spin_azimuth"}) < 2:
+            raise InputError("fit_map needs a scan of two settings, such as wf_angle and chi1")
+    choices = FITS["fit_slopes" if measurement == "initial_slope" else fit.name].scans
     if not any(set(names) <= scanned for names in choices):
         raise InputError(f"{fit.name} needs a scan of {' or '.join(map(' and '.join, choices))}")

@@ -12,6 +12,8 @@ from tests.studies.test_study import EXAMPLES, command
 GRID = np.linspace(-2e-3, 2e-3, 5)
 MAP = {"wf_angle": GRID, "chi1": GRID}
 RING = sk.cosy(edm=1e-18)
+SURVEYED = sk.cosy(**{"D3.roll": 1e-3})
+KNOBS = {"wf_angle": GRID, "S1.field_integral": 3 * GRID}
 PHASES = {"rf_phase": np.linspace(0, 6, 8)}
 BUNCH = sk.Bunch(particles=200, tune_spread=3e-10)
 
@@ -25,6 +27,15 @@ FITS = {
     "map": lambda: sk.fit_map(sk.resonance_strength(RING, scan=MAP)),
     "map at a selected setting": lambda: sk.fit_map(
         sk.resonance_strength(RING, scan=MAP | {"momentum": [900, 970]}).sel(momentum=900)
+    ),
+    "map with options": lambda: sk.fit_map(
+        sk.resonance_strength(SURVEYED.replace(edm=1e-18), scan=KNOBS),
+        form="circular",
+        known=SURVEYED,
+        edm_systematic=1e-19,
+    ),
+    "map from slopes": lambda: sk.fit_map(
+        sk.initial_slope(RING, scan=MAP | PHASES), polarisation=1
     ),
     "map from counts": from_counts,
     "slopes": lambda: sk.fit_slopes(sk.initial_slope(RING, scan=PHASES)),
@@ -42,8 +53,30 @@ FITS = {
 def test_a_saved_fit_runs_again(tmp_path, capsys, kind, ending):
     fit, path = FITS[kind](), tmp_path / f"fit.{ending}"
     sk.save(fit, path)
-    assert sk.run_study(path).to_dict() == fit.to_dict()
-    assert command(capsys, path)[:2] == (0, f"{fit}\n")
+    again = sk.run_study(path)
+    assert again.to_dict() == fit.to_dict()
+    assert command(capsys, path)[:2] == (0, f"{again}\n")
+
+
+def test_a_study_maps_other_knobs_and_takes_off_a_known_ring(tmp_path):
+    (tmp_path / "map.toml").write_text(
+        """
+        setup = { edm = 1e-18, D3.roll = "1mrad" }
+        scan.wf_angle = { start = -2e-3, stop = 2e-3, count = 5 }
+        scan.S1.field_integral = { start = -6e-3, stop = 6e-3, count = 5 }
+        measurement.function = "resonance_strength"
+        fit = { function = "fit_map", edm_systematic = 1e-19, known = { D3.roll = "1mrad" } }
+        """
+    )
+    fit = sk.run_study(tmp_path / "map.toml")
+    assert (fit.edm.n, fit.edm_systematic) == approx((1e-18, 1e-19), rel=1e-4, abs=0)
+
+
+def test_a_fit_that_format_1_saved_is_known_by_its_columns(tmp_path):
+    fit = FITS["map"]()
+    del fit.data.attrs["fit"]
+    sk.save(fit, tmp_path / "fit.nc")
+    assert sk.run_study(tmp_path / "fit.nc").edm.n == fit.edm.n
 
 
 def test_a_saved_fit_whose_points_were_changed_gives_the_recorded_ones(tmp_path):

@@ -243,7 +243,12 @@ MAP = 'measurement.function = "resonance_strength"\nscan = {wf_angle = [1], chi1
         (ORBIT + "[scan]\npoints = 3\nseed = 1\nchi1 = {mean = 2, sigma = -1}", "0 or more"),
         (ORBIT + "[scan]\npoints = 3\nchi1 = [1, 2]", "points is 3, but chi1 has 2"),
         (ORBIT + "[scan]\nseed = 3\nchi1 = [1, 2]", "there are none"),
-        (ORBIT + '[fit]\nfunction = "fit_map"', "of resonance_strength, not of spin_orbit"),
+        (ORBIT + '[fit]\nfunction = "fit_map"', "of resonance_strength or .*, not of spin_orbit"),
+        (MAP.replace("chi1", "rf_phase") + '[fit]\nfunction = "fit_map"', "scan of two settings"),
+        (
+            MAP.replace("resonance_strength", "initial_slope") + 'fit.function = "fit_map"',
+            "rf_phase",
+        ),
         (MAP + '[fit]\nfunction = "fit_map"\nform = "round"', "unknown form 'round'"),
         (MAP + '[fit]\nfunction = "fit_map"\nweigted = true', "did you mean 'weighted'"),
     ],
