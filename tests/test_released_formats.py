@@ -68,3 +68,21 @@ def test_a_checkpoint_is_resumed_and_its_version_is_told(tmp_path):
         resumed = sk.track(setup, 100, points=3, scan=scan, checkpoint=folder)
     xr.testing.assert_allclose(resumed, sk.track(setup, 100, points=3, scan=scan), atol=1e-13)
     assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)
+
+
+def test_a_checkpoint_of_a_table_is_resumed_on_its_fixed_orbit_and_no_other(tmp_path):
+    folder = Path(shutil.copytree(FORMAT_1 / "table-checkpoint", tmp_path / "checkpoint"))
+    manifest = json.loads((folder / "checkpoint.json").read_text())
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"begun by spinkernel": "0.0"}))
+    (kept,) = folder.glob("*.npz")
+    table, inode = FORMAT_1 / "table.tfs", kept.stat().st_ino
+    options = {"points": 3, "scan": {"B.dy": np.arange(16) / 2**14}}
+    setup = sk.read_tfs(table, edm=1e-18, orbit="fixed")
+    changes = [{"K.kick_y": 0}, {"Q.dy": 1e-4}, {"B.k2l": 1}, {"WF.roll": 0.1}, {"edm": 0}]
+    for other in (sk.read_tfs(table, edm=1e-18), *(setup.replace(**c) for c in changes)):
+        with pytest.raises(sk.InputError, match="belongs to a different study"):
+            sk.track(other, 100, checkpoint=folder, **options)
+    with pytest.warns(sk.ResultWarning, match=r"begun by spinkernel 0\.0"):
+        resumed = sk.track(setup, 100, checkpoint=folder, **options)
+    xr.testing.assert_allclose(resumed, sk.track(setup, 100, **options), atol=1e-13)
+    assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)

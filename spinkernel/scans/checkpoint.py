@@ -25,6 +25,7 @@ from ..model.setup import Setup
 from ..version import __version__
 from .grid import Grid
 from .pieces import Piece
+from .released_rings import is_same_scan
 from .task import Arrays, Task, Variable
 
 _FORMAT = 1  # of the folder's layout
@@ -44,8 +45,12 @@ class Store:
             raise InputError(f"checkpoint must be the path of a folder, not {path!r}")
         self.folder, self.task = Path(path).expanduser().resolve(), task
         identity = _identity(task, setup, grid, most)
-        self._prefix = f"chunk-{_digest(json.dumps(identity).encode())}-"
         try:
+            stored = (self.folder.is_dir() and self._manifest()) or {}
+            stored.pop(_BEGUN_BY, None)
+            if stored and stored != identity and is_same_scan(stored, identity, setup, grid):
+                identity = stored
+            self._prefix = f"chunk-{_digest(json.dumps(identity).encode())}-"
             self._claim(identity, grid.size)
         except OSError as error:
             raise InputError(f"cannot use {path} as a checkpoint: {_reason(error)}") from None
