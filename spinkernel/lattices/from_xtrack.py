@@ -24,6 +24,11 @@ _MOTIONS = {
     "DPSI": "rot_s_rad_no_frame",
 }
 _FACES = ("E1", "E2", "FINT", "FINTX", "HGAP", "H1")
+_LEAST_DESIGN_TILT = 0.01  # rad
+_LEANING = (
+    "Some bends have a small rot_s_rad, which tilts the design orbit with them. That is also what "
+    "xtrack makes of MAD-X's DPSI. A roll that is an error belongs in rot_s_rad_no_frame."
+)
 _ORDERS = {"Quadrupole": 1, "Sextupole": 2, "Octupole": 3}
 _STRENGTHS = ("k1", "k1s", "k2", "k2s", "k3", "k3s")
 _ARRAYS = ("knl", "ksl", "knl_rel", "ksl_rel")
@@ -97,7 +102,9 @@ def _design(line: Any, source: str) -> Design:
     columns |= {name: [row.get(name, 0.0) for row in [*faces, {}]] for name in _FACES}
     columns["ELEMENT_TYPE"] = [*kinds, ""]
     headers |= {"QX": twiss.qx, "QY": twiss.qy}
-    return Design(table_of(source, headers, columns), errors, [])
+    tilts = np.abs(twiss.rot_s_rad[twiss.angle != 0])
+    is_leaning = ((tilts > 0) & (tilts < _LEAST_DESIGN_TILT)).any()
+    return Design(table_of(source, headers, columns), errors, [_LEANING] if is_leaning else [])
 
 
 def _twiss(line: Any, source: str) -> Any:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import gc
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from ..errors import InputError, one_of
@@ -94,8 +96,21 @@ def read_tfs(
     closed -0.160977
     """
     choices = checked_choices(particle, fringe, behind, settings)
-    ring = ring_of(read_twiss(path), str(path), choices, notes=[UNSHOWN] * choices.fringe)[0]
+    with _collecting_later():
+        ring = ring_of(read_twiss(path), str(path), choices, notes=[UNSHOWN] * choices.fringe)[0]
     return with_settings(ring, choices)
+
+
+@contextmanager
+def _collecting_later() -> Iterator[None]:
+    """A large ring is many small objects, which the collector would search again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def checked_choices(particle: Any, fringe: Any, behind: Any, settings: dict[str, Any]) -> Choices:

@@ -49,6 +49,8 @@ class TfsTable:
 
     def numbers(self, column: str) -> Floats:
         cells = self.columns[column]
+        if cells.count("0") == len(cells):  # as most strengths are
+            return np.zeros(len(cells))
         try:
             values = np.fromiter(map(float, cells), float, len(cells))
         except ValueError:
@@ -122,16 +124,9 @@ def read_tfs_table(path: str | os.PathLike[str], choose: Chooser) -> TfsTable:
         kept = [name for name in names if name in wanted]
         if twice := [name for name in kept if kept.count(name) > 1]:
             raise InputError(f"{path} has two columns named {twice[0]}")
-        pick = itemgetter(*map(names.index, kept), 0)  # the 0 makes it a tuple for one column too
-        rows, numbers = [], []
-        for number, line in lines:
-            if line[0] == "*":
-                raise InputError(f"{path}, line {number}: a second table begins. Give one a file")
-            cells = _cells(line)
-            if len(cells) != len(names):
-                raise InputError(
-                    f"{path}, line {number} has {len(cells)} values for {len(names)} columns"
-                )
+        places = [*map(names.index, kept), 0]  # the 0 makes a tuple of one column too
+        pick, rows, numbers = itemgetter(*places), [], []
+        for number, cells in _rows(lines, len(names), max(places) + 1, str(path)):
             rows.append(pick(cells))
             numbers.append(number)
     columns = zip(*rows, strict=True) if rows else [()] * len(kept)
@@ -159,7 +154,29 @@ def _no_table(source: str) -> InputError:
     return InputError(f"{source} is not a TFS table: no line of column names begins with *")
 
 
-def _cells(line: str) -> list[str]:
-    quoted = "".join(line.split('"')[1::2])
-    plain = " " not in quoted and "\t" not in quoted and "\\" not in quoted
-    return line.split() if plain else _CELL.findall(line)  # which takes ten times as long
+def _rows(
+    lines: Iterator[tuple[int, str]], width: int, used: int, source: str
+) -> Iterator[tuple[int, list[str]]]:
+    """At least the first ``used`` cells of each row, which must have ``width`` of them."""
+    above = None
+    for number, line in lines:
+        if line[0] == "*":
+            raise InputError(f"{source}, line {number}: a second table begins. Give one a file")
+        cells = line.split(None, used)
+        rest = cells[-1]
+        shape = len(line), len(rest), len(cells)
+        # In padded columns, a row that is laid out as the one above has as many cells.
+        is_alike = shape == above and "   " in rest[:100] and _is_plain(line[: -len(rest)])
+        if not is_alike:
+            cells = line.split() if _is_plain(line) else _CELL.findall(line)
+            if len(cells) != width:
+                count = len(cells)
+                raise InputError(f"{source}, line {number} has {count} values for {width} columns")
+        above = shape
+        yield number, cells
+
+
+def _is_plain(text: str) -> bool:
+    """Whether blanks alone part its cells, which is ten times as fast."""
+    quoted = "".join(text.split('"')[1::2])
+    return " " not in quoted and "\t" not in quoted and "\\" not in quoted

@@ -95,12 +95,25 @@ def _rows(
         lengths = np.where((advances == 0) & ~is_short_drift, 0.0, sizes)
     else:
         kinds, lengths = [kind.upper() for kind in frame["KEYWORD"]], frame["L"]
-    lists = (column if isinstance(column, list) else column.tolist() for column in frame.values())
-    records = (dict(zip(frame, values, strict=True)) for values in zip(*lists, strict=True))
+    named = enumerate(zip(frame["NAME"], kinds, lengths.tolist(), _cells(frame), strict=False))
     return [
-        Row(cells["NAME"], kinds[i], length, orbit[i : i + 2], cells, table.place(i), by_xtrack)
-        for i, (length, cells) in enumerate(zip(lengths.tolist(), records, strict=False))
+        Row(name, kind, length, orbit[i : i + 2], cells, table.place(i), by_xtrack)
+        for i, (name, kind, length, cells) in named
     ]
+
+
+def _cells(frame: dict[str, Any]) -> list[dict[str, Any]]:
+    """Most cells are 0, so only the others are visited."""
+    numbers = [name for name in frame if name not in (*_TEXTS, "S", *ORBIT)]
+    zeros = dict.fromkeys(numbers, 0.0)
+    records: list[dict[str, Any]] = [zeros.copy() for _ in frame["NAME"]]
+    for name in numbers:
+        rows = np.flatnonzero(frame[name])
+        for row, value in zip(rows.tolist(), frame[name][rows].tolist(), strict=True):
+            records[row][name] = value
+    for record, element_type in zip(records, frame.get("ELEMENT_TYPE", ()), strict=False):
+        record["ELEMENT_TYPE"] = element_type
+    return records
 
 
 def _closure(orbit: Floats, name: str) -> list[str]:

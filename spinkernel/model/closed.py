@@ -16,7 +16,16 @@ from .elements import Element
 from .elements.on_orbit import OnOrbit, OrbitDipole
 from .numbers import unchecked_copy
 from .particle import Beam
-from .program import Program, Varying, flattened, no_gain, program_of, room_for, run_kernel
+from .program import (
+    Program,
+    Varying,
+    flattened,
+    inherit_stage,
+    no_gain,
+    program_of,
+    room_for,
+    run_kernel,
+)
 
 MOST_REACH = 0.02  # rad: the maps leave out its square, as a share of the orbit
 
@@ -216,7 +225,9 @@ def meeting_their_table(elements: Sequence[Element], beam: Beam) -> list[Element
     arriving = np.roll(ends[:, 1], 1, axis=0)
     _drift(arriving, free[:, None])
     hidden = np.stack([ends[:, 0] - arriving, within], axis=1) + 0.0
-    for index, (jump, inside) in zip(places, hidden.tolist(), strict=True):
+    for index, magnet, (jump, inside) in zip(places, magnets, hidden.tolist(), strict=True):
         if any(jump) or any(inside):
-            ring[index] = unchecked_copy(ring[index], {"hides": (tuple(jump), tuple(inside))})
+            ring[index] = unchecked_copy(magnet, {"hides": (tuple(jump), tuple(inside))})
+            if any(magnet.orbit[0]):  # then its flags say already that it has something to hide
+                inherit_stage(ring[index], magnet, col.JUMP, jump + inside)
     return ring

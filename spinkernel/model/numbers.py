@@ -135,6 +135,8 @@ def check_settings(record: Any, prefix: str = "") -> None:
     """Check the numeric settings of a frozen dataclass, and make them plain numbers."""
     for name, field in settings_of(type(record)).items():
         value, rule = getattr(record, name), field.metadata["rule"]
+        if value is field.default and type(value) is float:
+            continue
         if value is not None or field.default is not None:
             number = checked_number(prefix + name, value, rule)
             object.__setattr__(record, name, int(number) if rule is WHOLE else number)
@@ -152,11 +154,10 @@ class Remembering:
 
 def memo_of(record: Remembering) -> dict[str, Any]:
     """What has been derived from this record so far."""
-    try:
-        return record._memo
-    except AttributeError:
-        object.__setattr__(record, "_memo", {})
-        return record._memo
+    memo = getattr(record, "_memo", None)
+    if memo is None:
+        object.__setattr__(record, "_memo", memo := {})
+    return memo
 
 
 def as_record(name: str, kind: type[Record], given: Any) -> Record:

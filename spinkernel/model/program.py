@@ -1,6 +1,7 @@
 """A ring as the table of stages that the closed-orbit kernel runs, and running it."""
 
 import math
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,7 +13,9 @@ from ..kernels import stages as col
 from ..kernels.closed_orbit import closed_orbit_block
 from ..kernels.simd import NARROW
 from ..kernels.table import Floats, Integers, blocks_of
-from .elements import Element
+from .elements import Drift, Element
+from .elements.base import Stage
+from .elements.base import stage as stage_from
 from .numbers import Value, memo_of
 from .particle import Beam
 
@@ -67,18 +70,38 @@ class Program:
 
 def _packed(element: Element, beam: Beam, key: object) -> tuple[object, bytes, list[Varying]]:
     """An element's rows. They are kept, since most elements outlive a ``replace``."""
+    packed: tuple[object, bytes, list[Varying]]
+    if type(element) is Drift and type(element.length) is float:  # half of a large ring
+        packed = memo_of(element)["stages"] = key, _packed_drift(element.length), []
+    else:
+        packed = memo_of(element)["stages"] = key, *_rows_of(element._stages(beam))
+    return packed
+
+
+@lru_cache(maxsize=4096)
+def _packed_drift(length: float) -> bytes:
+    return _rows_of([stage_from(col.DRIFT, {col.LENGTH: length})])[0]
+
+
+def _rows_of(stages: list[Stage]) -> tuple[bytes, list[Varying]]:
     rows, varying = [], []
-    for index, columns in enumerate(element._stages(beam)):
+    for index, columns in enumerate(stages):
         row = _EMPTY_ROW.copy()
         for column, value in columns.items():
-            if isinstance(value, np.ndarray) and value.ndim:
+            if type(value) is not float and isinstance(value, np.ndarray) and value.ndim:
                 varying.append(Varying(index, column, value))
             else:
                 row[column] = value
-        rows.append(row)
-    rows[-1][col.FLAGS] += col.LAST
-    packed = memo_of(element)["stages"] = key, np.array(rows, np.float64).tobytes(), varying
-    return packed
+        rows += row
+    rows[col.FLAGS - col.COLUMNS] += col.LAST
+    return struct.pack(f"{len(rows)}d", *rows), varying
+
+
+def inherit_stage(copy: Element, original: Element, column: int, values: Sequence[float]) -> None:
+    """Spares packing a ``copy`` whose one stage differs only in the columns from ``column`` on."""
+    key, row, varying = memo_of(original)["stages"]
+    new = struct.pack(f"{len(values)}d", *values)
+    memo_of(copy)["stages"] = key, row[: 8 * column] + new + row[8 * column + len(new) :], varying
 
 
 @lru_cache(maxsize=64)

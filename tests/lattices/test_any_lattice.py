@@ -161,6 +161,11 @@ class TestXtrack:
         second_order = 1e-6 if patterns else 1e-7  # which a face that is a row of its own lacks
         assert np.abs(orbit_of(setup)[: len(theirs)] - theirs).max() < second_order
 
+    def test_a_small_design_tilt_of_a_bend_is_pointed_out(self, line):
+        assert not sk.read_lattice(line).notes
+        line["b0"].rot_s_rad = 1e-4
+        assert "rot_s_rad_no_frame" in sk.read_lattice(line).notes[0]
+
     def test_json_gives_the_same_ring_and_prints_nothing(self, line, saved, tmp_path, capsys):
         line.to_json(tmp_path / "line.json")
         capsys.readouterr()

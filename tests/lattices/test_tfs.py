@@ -14,6 +14,7 @@ import spinkernel as sk
 from spinkernel.cli import main
 from tests.judges import naive
 from tests.judges.optics import FOLDER
+from tests.lattices.peers import KINDS
 
 OFFSET, XTRACK = FOLDER / "offset.tfs", FOLDER / "tilted-xtrack.tfs"
 TEXT = OFFSET.read_text()
@@ -210,3 +211,8 @@ def test_the_command_line_takes_a_lattice(capsys):
         main(["orbit", "--around", "--lattice", str(OFFSET), "--no-fringe", "--json"])
     recorded = json.loads((FOLDER / "xtrack.json").read_text())["offset.tfs"]["axis"]
     assert json.loads(capsys.readouterr().out)["axis_z"][-1] == pytest.approx(recorded[2], abs=2e-8)
+
+
+def test_a_stored_lattice_gives_the_same_bits():
+    setup = sk.read_tfs(KINDS / "misaligned.tfs", **{"Q1.dy": 1e-4})
+    assert (sk.Setup.from_json(setup.to_json()).one_turn_matrix == setup.one_turn_matrix).all()

@@ -126,3 +126,13 @@ def test_faces_that_madx_let_focus_the_wrong_way_are_refused(saved):
     text = re.sub(r" 0\.2 0\.3 ", " -0.2 -0.3 ", re.sub(" +", " ", (KINDS / "bv.tfs").read_text()))
     with pytest.raises(sk.InputError, match=r"wrong way.*K0=ANGLE/L"):
         sk.read_tfs(saved(text))
+
+
+def test_a_cell_that_a_padded_row_lacks_is_found_among_columns_that_are_not_used(saved):
+    lines = [line.split() for line in TEXT.splitlines() if line[0] not in "@$"]
+    padded = ["".join(f"{cell:>24}" for cell in [*cells, *"0000"]) for cells in lines]
+    padded[0] = " ".join([*lines[0], *"ABCD"])
+    whole = "@ PC %le 0.97\n" + "\n".join(padded)
+    assert (axis(saved(whole)) == axis(OFFSET)).all()
+    with pytest.raises(sk.InputError, match="line 12 has 21 values for 22 columns"):
+        sk.read_tfs(saved(whole.replace(padded[10], padded[10][:72] + " " * 24 + padded[10][96:])))
