@@ -119,7 +119,7 @@ def draw_budget(result: Any, ax: Any) -> Any:
     bars.barh(places, alone, color=BLUE, label="alone")
     if (total - alone).max() > 0.5:
         bars.barh(places, total - alone, left=alone, color=COLOURS[1], label="with others")
-        bars.legend(loc="lower right")
+        bars.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
     bars.set_yticks(places, [literal(name) for name in shown["setting"].values])
     bars.invert_yaxis()
     bars.set_xlabel("share of the variance [%]")
