@@ -107,11 +107,11 @@ def test_attributes_that_netcdf_reserves_change_no_number(path):
 
 def test_such_an_attribute_in_an_older_file_changes_none_but_packed_data_are_unpacked(tmp_path):
     data = xr.Dataset({"y": ("x", [0.0, 2.0], {"scale_factor": 1e3})}, attrs={"format": 1})
-    data.to_netcdf(tmp_path / "old.nc", encoding={"y": {"_FillValue": None}})
+    data.to_netcdf(tmp_path / "old.nc", engine="h5netcdf", encoding={"y": {"_FillValue": None}})
     assert_same(sk.load(tmp_path / "old.nc"), data)
     packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}
     data["y"].attrs = {}
-    data.to_netcdf(tmp_path / "packed.nc", encoding={"y": packing})
+    data.to_netcdf(tmp_path / "packed.nc", engine="h5netcdf", encoding={"y": packing})
     assert sk.load(tmp_path / "packed.nc")["y"].values.tolist() == [0, 2]
 
 
