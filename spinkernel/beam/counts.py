@@ -139,7 +139,7 @@ class _Table:
     """What is known about the fills, as arrays of shape (points, fills, intervals)."""
 
     def __init__(self, fills: xarray.Dataset) -> None:
-        self._fills, self._setup = fills, setup_of(fills)
+        self._fills, self._setup = fills, setup_of(fills, unused=_POOLED)
         pooled = [dim for dim in _POOLED if dim in fills["left"].dims]
         self._like = fills["left"].transpose(..., *pooled, "turn")
         self.point = self._like.isel(dict.fromkeys([*pooled, "turn"], 0), drop=True)

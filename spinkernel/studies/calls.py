@@ -28,19 +28,14 @@ MEASUREMENTS = {
 class FitEntry(NamedTuple):
     module: str
     measurements: tuple[str, ...]  # whose results it fits
-    scans: list[tuple[str, ...]]  # the settings of one of these must be scanned
     column: str  # that only this fit's points have
 
 
 FITS = {
-    "fit_map": FitEntry("fits.edm_map", ("resonance_strength", "initial_slope"), [()], "square"),
-    "fit_slopes": FitEntry(
-        "fits.sinusoid", ("initial_slope",), [("rf_phase",), ("spin_azimuth",)], "slope"
-    ),
-    "fit_coherence_time": FitEntry("fits.coherence", ("track_bunch",), [()], "in_plane"),
-    "fit_tune_map": FitEntry(
-        "fits.tune_map", ("spin_orbit",), [("chi1", "chi2")], "spin_tune_change"
-    ),
+    "fit_map": FitEntry("fits.edm_map", ("resonance_strength", "initial_slope", "track"), "square"),
+    "fit_slopes": FitEntry("fits.sinusoid", ("initial_slope",), "slope"),
+    "fit_coherence_time": FitEntry("fits.coherence", ("track_bunch",), "in_plane"),
+    "fit_tune_map": FitEntry("fits.tune_map", ("spin_orbit",), "spin_tune_change"),
 }
 
 _NOT_OPTIONS = ("setup", "scan", "checkpoint", "client")
@@ -80,7 +75,7 @@ def measurement_call(name: Any, options: Mapping[str, Any]) -> Call:
 
 def fit_call(name: Any, options: Mapping[str, Any], measurement: str | None = None) -> Call:
     """The named fit, if it takes these options and the result of the given measurement."""
-    module, fitted, *_ = FITS[one_of("fit", name, FITS)]
+    module, fitted, _ = FITS[one_of("fit", name, FITS)]
     if measurement not in (None, *fitted):
         raise InputError(f"{name} fits a result of {' or '.join(fitted)}, not of {measurement}")
     return _call(module, name, options)

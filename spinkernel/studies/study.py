@@ -20,7 +20,7 @@ from ..storage.formats import require_known_format
 from ..storage.saving import is_saved_result
 from ..tables.sheets import checked_source
 from ..version import FORMAT
-from .calls import BUDGET, FITS, Call, fit_call, measurement_call
+from .calls import BUDGET, Call, fit_call, measurement_call
 from .document import read_document
 from .recorded import Recorded
 from .records import BudgetRerun, Refit, saved_fit_of
@@ -35,8 +35,11 @@ _OPTION_UNITS = {
     "spin": "1",
     "tilt_systematic": "rad",
     "edm_systematic": "e·cm",
+    "polarisation": "1",
     "duration": "s",
 }
+_PHASES = {"rf_phase", "spin_azimuth"}
+_MAPS = {"fit_map": "wf_angle and chi1", "fit_tune_map": "chi1 and chi2"}
 _RECORDS = {"bunch": Bunch, "polarimeter": Polarimeter, "drift": TuneDrift, "feedback": PhaseLock}
 
 
@@ -126,9 +129,10 @@ def open_study(path: str | os.PathLike[str]) -> Study | Rerun | Refit | BudgetRe
     if "fit" in document:
         with _within(f"{path}, [fit]:"):
             name, options = _named_options(document["fit"])
-            if "known" in options:
-                known = table(options["known"], "known")
-                options["known"] = setup_from(known, source.parent, file_format)
+            if isinstance(known := options.get("known"), bool):
+                options["known"] = setup if known else None
+            elif known is not None:
+                options["known"] = setup_from(table(known, "known"), source.parent, file_format)
             fit = fit_call(name, options, measurement.name)
             _check_fit(fit, scan, measurement.name)
     return Study(setup, scan, measurement, fit)
@@ -192,8 +196,7 @@ def _check_fit(fit: Call, scan: Scan, measurement: str) -> None:
         checked_flag("weighted", fit.options.get("weighted", True))
         for name in ("tilt_systematic", "edm_systematic"):
             checked_number(name, fit.options.get(name, 0.0), NOT_NEGATIVE)
-        if len(scanned - {"rf_phase", "spin_azimuth"}) < 2:
-            raise InputError("fit_map needs a scan of two settings, such as wf_angle and chi1")
-    choices = FITS["fit_slopes" if measurement == "initial_slope" else fit.name].scans
-    if not any(set(names) <= scanned for names in choices):
-        raise InputError(f"{fit.name} needs a scan of {' or '.join(map(' and '.join, choices))}")
+    if fit.name in _MAPS and len(scanned - _PHASES) < 2:
+        raise InputError(f"{fit.name} needs a scan of two settings, such as {_MAPS[fit.name]}")
+    if measurement == "initial_slope" and not scanned & _PHASES:
+        raise InputError(f"{fit.name} needs a scan of rf_phase or spin_azimuth")

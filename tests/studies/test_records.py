@@ -58,18 +58,48 @@ def test_a_saved_fit_runs_again(tmp_path, capsys, kind, ending):
     assert command(capsys, path)[:2] == (0, f"{again}\n")
 
 
-def test_a_study_maps_other_knobs_and_takes_off_a_known_ring(tmp_path):
+@pytest.mark.parametrize("known", ["true", '{ D3.roll = "1mrad" }'])
+def test_a_study_maps_other_knobs_and_takes_off_a_known_ring(tmp_path, known):
     (tmp_path / "map.toml").write_text(
         """
         setup = { edm = 1e-18, D3.roll = "1mrad" }
         scan.wf_angle = { start = -2e-3, stop = 2e-3, count = 5 }
         scan.S1.field_integral = { start = -6e-3, stop = 6e-3, count = 5 }
         measurement.function = "resonance_strength"
-        fit = { function = "fit_map", edm_systematic = 1e-19, known = { D3.roll = "1mrad" } }
-        """
+        fit = { function = "fit_map", edm_systematic = 1e-19, known = KNOWN }
+        """.replace("KNOWN", known)
     )
     fit = sk.run_study(tmp_path / "map.toml")
     assert (fit.edm.n, fit.edm_systematic) == approx((1e-18, 1e-19), rel=1e-4, abs=0)
+
+
+def test_a_study_fits_a_map_of_tracks_and_that_fit_runs_again(tmp_path):
+    (tmp_path / "map.toml").write_text(
+        """
+        setup.edm = 1e-18
+        scan.wf_angle = { start = -2e-3, stop = 2e-3, count = 4 }
+        scan.chi1 = { start = -2e-3, stop = 2e-3, count = 4 }
+        scan.rf_phase = [0, "90deg"]
+        measurement = { function = "track", turns = 1e8, points = 41 }
+        fit = { function = "fit_map", polarisation = 1 }
+        """
+    )
+    fit = sk.run_study(tmp_path / "map.toml")
+    assert abs(fit.edm.n - 1e-18) < 3 * fit.edm.s < 1e-19
+    sk.save(fit, tmp_path / "fit.nc")
+    assert sk.run_study(tmp_path / "fit.nc").edm.n == fit.edm.n
+
+
+def test_a_budget_of_two_beams_runs_from_a_study_and_again(tmp_path):
+    pytest.importorskip("openturns")
+    (tmp_path / "budget.toml").write_text(
+        'setup.ring = "electric"\n[measurement]\nfunction = "uncertainty_budget"\n'
+        'quantity = "edm_two_beams"\ntolerances = { F1.b_x = 1e-12, E1.roll = "1urad" }'
+    )
+    budget, tolerances = sk.run_study(tmp_path / "budget.toml"), {"F1.b_x": 1e-12, "E1.roll": 1e-6}
+    expected = sk.uncertainty_budget(sk.edm_ring("electric"), tolerances, quantity="edm_two_beams")
+    sk.save(budget, tmp_path / "budget.nc")
+    assert sk.run_study(tmp_path / "budget.nc").to_dict() == budget.to_dict() == expected.to_dict()
 
 
 def test_a_fit_that_format_1_saved_is_known_by_its_columns(tmp_path):

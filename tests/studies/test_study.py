@@ -134,7 +134,7 @@ def test_a_tune_map_fit(study):
     fit = sk.run_study(study(f"{text}chi1 = {angles}\nchi2 = {angles}"))
     tunes = sk.spin_orbit(sk.cosy(**{"D3.pitch": 1e-3}), scan={"chi1": angles, "chi2": angles})
     assert fit.to_dict() == sk.fit_tune_map(tunes).to_dict()
-    with pytest.raises(sk.InputError, match="needs a scan of chi1 and chi2"):
+    with pytest.raises(sk.InputError, match="two settings, such as chi1 and chi2"):
         sk.run_study(study(f"{text}chi1 = {angles}"))
 
 
