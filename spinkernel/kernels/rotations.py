@@ -46,17 +46,19 @@ def chain(vectors: Sequence[Sequence[Any]]) -> Floats:
     Returns the quaternion's w, x, y, z and the sum of all angles, stacked on a first axis.
     """
     components = [component for vector in vectors for component in vector]
-    arrays = {i: part for i, part in enumerate(components) if getattr(part, "ndim", 0)}
-    shape = np.broadcast_shapes(*{array.shape for array in arrays.values()})
+    arrays = {i: v for i, v in enumerate(components) if isinstance(v, np.ndarray) and v.ndim}
+    shapes = {array.shape for array in arrays.values()} or {()}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
     samples = math.prod(shape)
     varying = np.empty((len(arrays), *shape))
-    sources = np.full(len(components), len(arrays), dtype=np.int64)
+    sources = [len(arrays)] * len(components)
     for row, (index, array) in enumerate(arrays.items()):
         varying[row], sources[index], components[index] = array, row, 0.0
     chained = np.empty((5, samples))
     chain_block(
         blocks_of(samples, WIDE),
-        *(varying.reshape(len(arrays), samples), np.array(components, float), sources, chained),
+        *(varying.reshape(len(arrays), samples), np.array(components, float)),
+        *(np.array(sources, np.int64), chained),
         threaded=False,
     )
     return chained.reshape(5, *shape)

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.table import Floats
 from ..model.drive import Drive
+from ..model.elementwise import anywhere, maximum, minimum
 from ..scans.grid import Batch
 
 _HIGHEST_HARMONIC = 6
@@ -15,10 +16,11 @@ _NEAREST = 1e-30  # to an integer: keeps the quotients finite on a rational tune
 
 
 class Averaged(NamedTuple):
-    """One entry a sample. Frequencies are in rad per turn, amplification included."""
+    """One entry a sample, or one number for all. Frequencies are amplified, in rad per turn."""
 
     resonant: Floats  # on resonance: 2π times eq:resonance-tune
     detuning: Floats
+    frequency: Floats  # Rabi's
     ripple: Floats  # rad: the fast wobble of the spin about its averaged motion
     locking: Floats  # relative dependence of the frequency on the RF phase
     neglected: Floats  # relative size of the higher orders
@@ -26,43 +28,40 @@ class Averaged(NamedTuple):
     rounding: Floats  # of `resonant`
     has_axis: Floats
 
-    @property
-    def frequency(self) -> Floats:
-        """Rabi's."""
-        return np.hypot(self.resonant, self.detuning)
-
 
 def averaged_motion(batch: Batch, drive: Drive) -> Averaged:
     """Average over the RF phase."""
-    if np.any(drive.sweep):
+    if anywhere(drive.sweep):
         raise InputError("this measurement needs a fixed RF frequency: set sweep_rate to 0")
-    kick = np.abs(drive.kick)
+    kick = abs(drive.kick)
     resonant = 0.5 * kick * drive.sin_tilt
     rf_tune = drive.orbit.rotation + drive.detuning
     distance = {k: _distance_from_integer(k * rf_tune) for k in range(1, _HIGHEST_HARMONIC + 1)}
     # The kick's part along the axis modulates the phase, the counter-rotating part shakes the
     # spin, and the two together drive it at the other harmonics of the RF.
-    modulation = np.minimum(0.5 * kick * np.abs(drive.cos_tilt) / distance[1], 1.0)
+    modulation = minimum(0.5 * kick * abs(drive.cos_tilt) / distance[1], 1.0)
     shaking = 0.5 * resonant / distance[2]
     mixed = 0.5 * resonant * modulation * (1 / distance[1] + 1 / distance[3])
     # A harmonic slower than the driven oscillation does not average out.
-    locking, order = 0.0, np.minimum(modulation + shaking, 1.0)
+    locking, order = 0.0, minimum(modulation + shaking, 1.0)
     for k in range(_HIGHEST_HARMONIC, 2, -1):
-        locking = order * (locking + np.minimum(1.0, resonant / distance[k]))
-    neglected = modulation**2 + shaking**2 + mixed + locking + kick**2 / 8
+        locking = order * (locking + minimum(1.0, resonant / distance[k]))
+    neglected = modulation * modulation + shaking * shaking + mixed + locking + kick * kick / 8
+    detuning = math.tau * abs(drive.detuning)
     return Averaged(
-        resonant=batch.flat(resonant),
-        detuning=batch.flat(math.tau * np.abs(drive.detuning)),
-        ripple=batch.flat(shaking + mixed),
-        locking=batch.flat(locking),
-        neglected=batch.flat(neglected),
-        shift=batch.flat(resonant * (shaking + mixed)),
-        rounding=batch.flat(0.5 * kick * drive.tilt_rounding),
-        has_axis=batch.flat(drive.orbit.has_axis),
+        resonant=batch.each(resonant),
+        detuning=batch.each(detuning),
+        frequency=batch.each(np.hypot(resonant, detuning) if anywhere(detuning) else resonant),
+        ripple=batch.each(shaking + mixed),
+        locking=batch.each(locking),
+        neglected=batch.each(neglected),
+        shift=batch.each(resonant * (shaking + mixed)),
+        rounding=batch.each(0.5 * kick * drive.tilt_rounding),
+        has_axis=batch.each(drive.orbit.has_axis),
     )
 
 
 def _distance_from_integer(tune: Floats) -> Floats:
     """|sin π·tune| to 2%, without the cost of a sine."""
-    angle = math.pi * np.abs(tune - np.rint(tune))
-    return np.maximum(angle * (1 - 0.1473 * angle * angle), _NEAREST)
+    angle = math.pi * abs(tune - np.rint(tune))
+    return maximum(angle * (1 - 0.1473 * angle * angle), _NEAREST)

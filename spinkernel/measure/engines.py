@@ -1,6 +1,7 @@
 """Choosing an engine for each sample, and driving it in calls short enough for Ctrl-C."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +13,33 @@ from ..kernels import turns as stepwise
 from ..kernels.crew import with_all_threads
 from ..kernels.general import OPERATIONS_PER_TURN
 from ..kernels.jit import usable_threads
+from ..kernels.series import SHORTEST
 from ..kernels.simd import NARROW, WIDE
-from ..kernels.table import DETUNING, KICK, RF_SWING, SPIN_SWING, SWEEP, TUNE, Floats, Integers
-from ..model.numbers import EPSILON
+from ..kernels.table import (
+    DETUNING,
+    KICK,
+    RF_SWING,
+    SIN_TILT,
+    SPIN_SWING,
+    SWEEP,
+    TUNE,
+    Floats,
+    Integers,
+)
+from ..model.elementwise import anywhere, everywhere, minimum, where
+from ..model.numbers import EPSILON, Value
 from ..scans.task import Advance
 
 METHODS = ("auto", "turns", "floquet")
 Mask = NDArray[np.bool_]
 
-_HARMONICS = (6, 10, 16, 32, 64)
-_KICK_REACH = (1e-4, 2e-2, 0.3)  # where each of the first series usually stops sufficing
+_HARMONICS = (SHORTEST, 6, 10, 16, 32, 64)
+_FAINT = 2e-13  # of kick² (sin tilt + kick): below it, the shortest series is exact to rounding
+_KICK_REACH = (1e-4, 2e-2, 0.3)  # where each of the next series usually stops sufficing
 _TOLERANCE = 1e-11
 _MOST_DRIVEN_ANGLE = 1e11  # rad, where its rounding reaches 1e-5
+_FEWEST_TURN_OPERATIONS = int(stepwise.operations_per_turn(np.zeros(1))[0])
+_MOST_REMEMBERED_POINTS = 2**11
 _MOST_STEPPED_AT_ONCE = 2**15
 _OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow core
 _LONG_OPERATIONS = 5 * _OPERATIONS_PER_CALL  # of one batch: the scan's others may be far shorter
@@ -38,12 +54,12 @@ def _columns(table: Floats, samples: Integers) -> Floats:
     return table if samples.size == table.shape[1] else table.take(samples, axis=1)
 
 
-def _is_modulated(table: Floats) -> Mask:
-    return (table[SWEEP] != 0) | (table[RF_SWING] != 0) | (table[SPIN_SWING] != 0)
+def _is_steady(table: Floats) -> Mask:
+    return (table[SWEEP] == 0) & (table[RF_SWING] == 0) & (table[SPIN_SWING] == 0)
 
 
 def _needs_general_turns(table: Floats) -> Mask:
-    return _is_modulated(table) | (np.abs(table[KICK]) > stepwise.MAX_POLYNOMIAL_KICK)
+    return ~_is_steady(table) | (np.abs(table[KICK]) > stepwise.MAX_POLYNOMIAL_KICK)
 
 
 def _turn_operations(table: Floats) -> Integers:
@@ -51,36 +67,37 @@ def _turn_operations(table: Floats) -> Integers:
     return np.where(_needs_general_turns(table), OPERATIONS_PER_TURN, polynomial)
 
 
-def _floquet_operations(turns: Integers, levels: int, stride: int) -> list[float]:
-    """The cost of a sample for each length of series, in operations of the turn-by-turn kernel."""
-    gaps = np.diff(turns, prepend=0)
-    steps = np.where(gaps >= stride, 1 + np.bitwise_count(gaps - stride), np.bitwise_count(gaps))
-    doublings = levels + stride.bit_count() / 2
-    evaluations = int(steps.sum(dtype=np.int64))
-    return [
-        1.5 * (doublings * floquet.level_operations(h) + evaluations * (12 * h + 100))
-        for h in _HARMONICS
-    ]
+@lru_cache(maxsize=64)
+def _remembered_plan(turns: bytes) -> floquet.Plan:
+    return floquet.plan(np.frombuffer(turns, np.int64))
 
 
-def _first_rung(table: Floats) -> Integers:
-    return np.searchsorted(_KICK_REACH, np.abs(table[KICK]))
+def _first_rung(table: Floats) -> Value:
+    """The place in ``_HARMONICS`` at which to start."""
+    kick = abs(table[KICK])
+    rung = where(kick * kick * (table[SIN_TILT] + kick) > _FAINT, 1, 0)
+    for reach in _KICK_REACH:
+        if not anywhere(beyond := kick > reach):
+            break
+        rung = rung + beyond
+    return rung
 
 
 def _calls(samples: Integers, operations: float, width: int) -> list[Integers]:
     """Split samples into kernel calls that keep every thread busy."""
-    size = usable_threads() * width * max(1, int(_OPERATIONS_PER_CALL / (operations * width)))
+    threads = usable_threads() if samples.size > width else 1
+    size = threads * width * max(1, int(_OPERATIONS_PER_CALL / (operations * width)))
     return [samples[first : first + size] for first in range(0, samples.size, size)]
 
 
 def _driven_angle(table: Floats, turn: float) -> Floats:
     """How far, at most, the spin has turned in the RF's frame: rounding grows with this."""
-    return turn * (np.abs(table[KICK]) + math.tau * np.abs(table[DETUNING]))
+    return turn * (abs(table[KICK]) + math.tau * abs(table[DETUNING]))
 
 
 def _tolerance(driven_angle: Floats) -> Floats:
     """The truncation error that the Floquet engine may leave: little more than rounding does."""
-    return np.minimum(_TOLERANCE + 4 * EPSILON * driven_angle, 1e-4)
+    return minimum(_TOLERANCE + 4 * EPSILON * driven_angle, 1e-4)
 
 
 def require_precision(table: Floats, last: int) -> None:
@@ -111,27 +128,14 @@ def project(
     padded = (outputs[0], outputs[1 % len(outputs)], outputs[-1])
     by_floquet, error = np.zeros(count, dtype=np.bool_), np.zeros(count)
     if method != "turns":
-        if method == "floquet" and _is_modulated(table).any():
+        if method == "floquet" and not _is_steady(table).all():
             raise AccuracyError(
                 "method='floquet' needs a fixed frequency: no sweep_rate, no synchrotron motion"
             )
-        budget = last * _turn_operations(table).astype(np.float64)
-        if method == "floquet" or last > patience:
-            budget[:] = math.inf
-        tolerance = _tolerance(_driven_angle(table, last))
-        first_rung = np.where(_is_modulated(table), len(_HARMONICS), _first_rung(table))
-        planned = floquet.plan(turns)
-        for rung, operations in enumerate(_floquet_operations(turns, *planned)):
-            waiting = np.flatnonzero(~by_floquet & (first_rung <= rung) & (operations < budget))
-            for samples in _calls(waiting, operations, NARROW):
-                columns = _columns(table, samples)
-                found = floquet.track_by_doubling(
-                    columns, turns, _HARMONICS[rung], samples, padded, planned
-                )
-                error[samples], by_floquet[samples] = found, found <= tolerance[samples]
-                advance(np.count_nonzero(by_floquet[samples]) / count)
-    if by_floquet.all():
-        return Projected(by_floquet, error)
+        is_forced = method == "floquet" or last > patience
+        found = Projected(by_floquet, error)
+        if _track_by_doubling(table, turns, padded, found, advance, is_forced=is_forced) == count:
+            return found
     rest = ~by_floquet
     if method == "floquet":
         raise _floquet_refusal(table, rest, error, last)
@@ -146,6 +150,46 @@ def project(
         samples = np.flatnonzero(rest & (general == kind))
         _track_stepwise(table, samples, turns, padded, advance, general=kind)
     return Projected(by_floquet, error)
+
+
+def _track_by_doubling(
+    table: Floats,
+    turns: Integers,
+    outputs: tuple[Floats, Floats, Floats],
+    found: Projected,
+    advance: Advance,
+    *,
+    is_forced: bool,
+) -> int:
+    """Try ever longer series where they cost less than going turn by turn. Count the successes."""
+    count, last, done = table.shape[1], int(turns[-1]), 0
+    rows = table[:, 0] if count == 1 else table  # numbers are much quicker than arrays of one
+    first_rung, is_steady = _first_rung(rows), _is_steady(rows)
+    tolerance = _tolerance(_driven_angle(rows, last))
+    is_short = turns.size <= _MOST_REMEMBERED_POINTS
+    planned = _remembered_plan(turns.tobytes()) if is_short else floquet.plan(turns)
+    for rung, harmonics in enumerate(_HARMONICS):
+        # In operations of the other engine. The shortest series may fail, so it counts as the next.
+        operations = 1.5 * planned.operations(max(harmonics, _HARMONICS[1]))
+        wanted = is_steady & (first_rung <= rung)
+        if not is_forced and operations >= last * _FEWEST_TURN_OPERATIONS:
+            wanted = wanted & (operations < last * _turn_operations(rows).astype(np.float64))
+        if not anywhere(wanted):
+            continue
+        is_all = not done and everywhere(wanted)
+        waiting = np.arange(count) if is_all else np.flatnonzero(wanted & ~found.by_floquet)
+        for samples in _calls(waiting, operations, NARROW):
+            columns = _columns(table, samples)
+            error = floquet.track_by_doubling(columns, turns, harmonics, samples, outputs, planned)
+            is_whole = samples.size == count
+            holds = error <= (tolerance if is_whole else tolerance[samples])
+            places = ... if is_whole else samples
+            found.error[places], found.by_floquet[places] = error, holds
+            done += (held := int(np.count_nonzero(holds)))
+            advance(held / count)
+        if done == count:
+            break
+    return done
 
 
 def _track_stepwise(
@@ -202,7 +246,7 @@ class Stepper:
         self._samples = np.arange(table.shape[1])
         # Without the detuning, which changes from stretch to stretch.
         self._tolerance = _tolerance(turns * np.abs(table[KICK]))
-        self._is_uniform = not _first_rung(table).any() and table.shape[1] <= _MOST_STEPPED_AT_ONCE
+        self._is_uniform = _first_rung(table).max() <= 1 and table.shape[1] <= _MOST_STEPPED_AT_ONCE
         self.spins = np.empty((3, table.shape[1], 1))
         self._outputs = (self.spins[0], self.spins[1], self.spins[2])
 
@@ -210,7 +254,7 @@ class Stepper:
         """Write the spins after one more stretch to ``spins``."""
         if self._is_uniform:
             errors = floquet.track_by_doubling(
-                *(self._table, self._turns, _HARMONICS[0], self._samples, self._outputs),
+                *(self._table, self._turns, _HARMONICS[1], self._samples, self._outputs),
                 planned=self._plan,
                 threaded=self._samples.size > 32 * NARROW,
             )
@@ -224,7 +268,7 @@ def rotation_tunes(table: Floats, advance: Advance) -> tuple[Floats, Floats]:
     count = table.shape[1]
     tune, error = np.zeros(count), np.full(count, math.inf)
     settled, first_rung = np.zeros(count, dtype=np.bool_), _first_rung(table)
-    for rung, harmonics in enumerate(_HARMONICS):
+    for rung, harmonics in enumerate(_HARMONICS[1:], 1):
         waiting = np.flatnonzero(~settled & (first_rung <= rung))
         for samples in _calls(waiting, 100 * floquet.level_operations(harmonics), NARROW):
             found, found_error = floquet.rotation_tune(_columns(table, samples), harmonics)

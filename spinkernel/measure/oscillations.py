@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..kernels.oscillation import Oscillations, fit_oscillations
 from ..kernels.table import Floats, Integers
 from ..model.drive import ALONG_AXIS, Drive
-from ..model.numbers import EPSILON, Triple, checked_count
+from ..model.elementwise import maximum, minimum, where
+from ..model.numbers import EPSILON, Triple, Value, checked_count
 from ..model.ring import dot
 from ..scans.grid import Batch
 from ..scans.memory import require_memory
@@ -56,7 +57,7 @@ def checked_run(turns: int | None, points: int | None, spin: ArrayLike | None) -
 
 
 class Fitted(NamedTuple):
-    """One entry a sample; frequencies and slopes are per turn."""
+    """One entry a sample, or one number for all; frequencies and slopes are per turn."""
 
     frequency: Floats
     frequency_err: Floats
@@ -66,34 +67,52 @@ class Fitted(NamedTuple):
     slope_err: Floats
 
 
-def _strides(run: Run, wanted: Floats, longest: int) -> Integers:
+def _strides(run: Run, wanted: Floats, longest: int) -> Value:
     """Turns between points: powers of two, so that many samples share one list of turns."""
     if run.turns is not None:
-        return np.full(wanted.size, run.turns // (run.length - 1))
-    exponent = np.frexp(np.clip(wanted, 1, longest / (run.length - 1)))[1] - 1
-    return np.left_shift(1, exponent.astype(np.int64))
+        return run.turns // (run.length - 1)
+    possible = minimum(maximum(wanted, 1), longest / (run.length - 1))
+    if isinstance(possible, float):
+        return 1 << max(math.frexp(possible)[1] - 1, 0)
+    return 1 << (np.frexp(possible)[1] - 1).astype(np.int64)
 
 
 def _track_and_fit(
-    table: Floats, strides: Integers, points: int, start: Floats, iterations: int, advance: Advance
+    table: Floats, strides: Value, points: int, start: Value, iterations: int, advance: Advance
 ) -> tuple[Oscillations, Floats]:
-    """The fits, and the engine's error of each series."""
-    count = strides.size
+    """The fits, and the engine's error of each series. Of a single sample they are numbers."""
+    count = table.shape[1]
+
+    def follow(columns: Floats, stride: int, guess: Value) -> tuple[Oscillations, Floats]:
+        series, weight = np.empty((columns.shape[1], points)), columns.shape[1] / count
+        tracked = project(
+            *(columns, np.arange(points) * stride, [series], "auto"),
+            advance=lambda share: advance(share * weight),
+            patience=_PATIENCE,
+        )
+        return fit_oscillations(series, guess, iterations), tracked.error
+
+    if count == 1:
+        fit, errors = follow(table, strides, start)
+        return Oscillations(*[values[0] for values in fit]), errors[0]
     fitted, errors = np.empty((len(Oscillations._fields), count)), np.empty(count)
-    most = max(1, _SERIES_BYTES // (8 * points))
-    for stride in np.unique(strides):
-        turns, alike = stride * np.arange(points), np.flatnonzero(strides == stride)
+    most, start = max(1, _SERIES_BYTES // (8 * points)), np.broadcast_to(start, count)
+    for stride, alike in _by_stride(strides, count):
         for samples in np.array_split(alike, -(-alike.size // most)):
-            series = np.empty((samples.size, points))
-
-            def advance_part(share: float, weight: float = samples.size / count) -> None:
-                advance(share * weight)
-
             columns = table.take(samples, axis=1)
-            tracked = project(columns, turns, [series], "auto", advance_part, patience=_PATIENCE)
-            errors[samples] = tracked.error
-            fitted[:, samples] = fit_oscillations(series, start[samples], iterations)
+            fit, errors[samples] = follow(columns, stride, start[samples])
+            for row, values in zip(fitted, fit, strict=True):
+                row[samples] = values
     return Oscillations(*fitted), errors
+
+
+def _by_stride(strides: Value, count: int) -> list[tuple[int, Integers]]:
+    """The samples of each stride. Strides that differ are powers of two."""
+    if not np.ndim(strides):
+        return [(strides, np.arange(count))]
+    present = int(np.bitwise_or.reduce(strides))
+    powers = (1 << bit for bit in range(present.bit_length()) if present >> bit & 1)
+    return [(stride, np.flatnonzero(strides == stride)) for stride in powers]
 
 
 def _measure(
@@ -101,41 +120,41 @@ def _measure(
     drive: Drive,
     motion: Averaged,
     spin: Triple,
-    strides: Integers,
+    strides: Value,
     points: int,
     iterations: int,
     advance: Advance,
 ) -> Fitted:
     table = drive.table(batch.shape, spin, [ALONG_AXIS])
-    start = np.maximum(motion.frequency * strides, _SLOWEST)
+    start = maximum(motion.frequency * strides, _SLOWEST)
     fit, engine_error = _track_and_fit(table, strides, points, start, iterations, advance)
-    along, size = batch.flat(np.abs(spin[1])), batch.flat(np.sqrt(dot(spin, spin)))
-    across = batch.flat(np.hypot(spin[0], spin[2]))
+    along, size = batch.each(abs(spin[1])), batch.each(np.sqrt(dot(spin, spin)))
+    across = batch.each(np.hypot(spin[0], spin[2]))
     with np.errstate(all="ignore"):  # a failed fit is NaN or infinite, and is flagged by its error
-        swing = np.minimum(2 * fit.amplitude, start * points * size)
+        swing = minimum(2 * fit.amplitude, start * points * size)
         # The ripple acts on the in-plane spin. Sampled, it may look like signal, so it counts as
         # coherent, as does rounding.
-        in_plane = np.minimum(size, across + np.sqrt(2 * swing * size) + motion.ripple * size)
+        in_plane = minimum(size, across + np.sqrt(2 * swing * size) + motion.ripple * size)
         coherent = 0.5 * motion.ripple * in_plane + 4 * EPSILON * (along + swing)
-        noise = np.sqrt(
-            fit.residual / (points - 4) + points * (coherent + engine_error * size) ** 2
-        )
+        coherent = coherent + engine_error * size
+        noise = np.sqrt(fit.residual / (points - 4) + points * (coherent * coherent))
         # A run is only a measurement if it resolves the oscillation and the fit describes it.
-        failed = ~(start < 0.9 * math.pi) | ~np.isfinite(noise)
-        misfit = ~(fit.residual <= 0.04 * points * fit.amplitude**2) | ~(fit.frequency > 0)
+        is_resolved = (start < 0.9 * math.pi) & (noise < np.inf)
+        is_described = fit.residual <= 0.04 * points * (fit.amplitude * fit.amplitude)
+        is_fitted = is_resolved & is_described & (fit.frequency > 0)
         frequency_err = np.hypot(noise * fit.frequency_leverage, fit.next_step) / strides
         return Fitted(
             frequency=fit.frequency / strides,
-            frequency_err=np.where(failed | misfit, np.inf, frequency_err),
+            frequency_err=where(is_fitted, frequency_err, np.inf),
             amplitude=fit.amplitude,
-            amplitude_err=np.where(failed | misfit, np.inf, 2 * noise / math.sqrt(points)),
+            amplitude_err=where(is_fitted, 2 * noise / math.sqrt(points), np.inf),
             slope=fit.slope / strides,
-            slope_err=np.where(failed, np.inf, noise * fit.slope_leverage / strides),
+            slope_err=where(is_resolved, noise * fit.slope_leverage / strides, np.inf),
         )
 
 
 def _turns_per_radian(motion: Averaged) -> Floats:
-    return 1 / np.maximum(motion.frequency, _SLOWEST)
+    return 1 / maximum(motion.frequency, _SLOWEST)
 
 
 def whole_oscillations(
@@ -152,11 +171,11 @@ def first_rise(
 ) -> Fitted:
     """Follow the start of the oscillation, and fit its slope. ``spin`` is in the axis frame."""
     # Long against the ripple, but no longer than that needs, since the curvature is assumed.
-    angle = np.clip(2**15 * motion.frequency, 0.02, math.tau)
+    angle = minimum(maximum(2**15 * motion.frequency, 0.02), math.tau)
     wanted = angle * _turns_per_radian(motion) / (run.length - 1)
     strides = _strides(run, wanted, _LONGEST_SLOPE_RUN)
     fit = _measure(batch, drive, motion, spin, strides, run.length, 0, advance)
     span = motion.frequency * strides * (run.length - 1)
-    scale = motion.resonant * batch.flat(np.sqrt(dot(spin, spin)))
-    curvature = scale * np.minimum(motion.neglected, 1) * np.minimum(span, span**2) / 2
+    scale = motion.resonant * batch.each(np.sqrt(dot(spin, spin)))
+    curvature = scale * minimum(motion.neglected, 1) * minimum(span, span * span) / 2
     return fit._replace(slope_err=np.hypot(fit.slope_err, curvature))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, one_of, warn
 from ..kernels.table import Floats
 from ..model.drive import ALONG_AXIS, Drive, drive_of
+from ..model.elementwise import anywhere, everywhere, maximum, where
 from ..model.numbers import EPSILON, Triple
 from ..model.setup import Setup, driver, require_driver
 from ..scans.grid import Batch, Scan
@@ -51,8 +52,8 @@ class _Strength(Task):
         return {"method": self.method, **self.run._asdict()}
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
-        amplification = batch.flat(np.abs(driver(batch.setup).amplification))
-        if not amplification.all():
+        amplification = batch.each(abs(driver(batch.setup).amplification))
+        if not everywhere(amplification):
             raise InputError("amplification must not be 0 here: a strength has it divided out")
         drive = drive_of(batch.setup)
         motion = averaged_motion(batch, drive)
@@ -61,12 +62,14 @@ class _Strength(Task):
             error = np.hypot(error, motion.rounding + 4 * EPSILON * value)
             ok = error <= TRUSTED * value
         # A driver along the stable axis drives nothing, which no run can show.
-        silent = (motion.resonant == 0) & ((self.method != "exact") | (motion.detuning == 0))
-        value, error = np.where(silent, 0.0, value), np.where(silent, motion.rounding, error)
+        silent = (motion.frequency if self.method == "exact" else motion.resonant) == 0
+        if anywhere(silent):
+            value, error = where(silent, 0.0, value), where(silent, motion.rounding, error)
         out["ok"][:] = (ok | silent) & motion.has_axis
-        known = np.isfinite(error) & np.isfinite(value)
-        out["strength"][:] = np.where(known, value, np.nan) / (math.tau * amplification)
-        out["strength_err"][:] = np.where(known, error, np.nan) / (math.tau * amplification)
+        if not everywhere(known := error < np.inf):  # which holds a share of the value
+            value, error = where(known, value, np.nan), where(known, error, np.nan)
+        out["strength"][:] = value / (math.tau * amplification)
+        out["strength_err"][:] = error / (math.tau * amplification)
 
     def _spin(self, batch: Batch, drive: Drive, default: Triple) -> Triple:
         if self.run.spin is None and batch.spin_azimuth is None:
@@ -85,7 +88,7 @@ class _Strength(Task):
         spin = self._spin(batch, drive, ALONG_AXIS)
         fit = whole_oscillations(batch, drive, motion, self.run, spin, advance)
         squared = (fit.frequency - motion.detuning) * (fit.frequency + motion.detuning)
-        value = np.sqrt(np.maximum(squared, 0))
+        value = np.sqrt(maximum(squared, 0))
         error = (fit.frequency * fit.frequency_err + motion.detuning * motion.shift) / value
         return value, error + value * _engine_rounding(batch, drive) + _unsettled(motion, value)
 
@@ -98,7 +101,7 @@ class _Strength(Task):
             first_rise(batch, drive, motion, self.run, spin, lambda share: advance(share / 2))
             for spin in ((x, y, z), (z, y, -x))
         )
-        across = batch.flat(np.hypot(x, z))
+        across = batch.each(np.hypot(x, z))
         value = np.hypot(first.slope, second.slope) / across
         error = np.hypot(first.slope_err, second.slope_err) / across
         return value, error + value * motion.neglected
@@ -107,19 +110,20 @@ class _Strength(Task):
         self, batch: Batch, drive: Drive, motion: Averaged, advance: Advance
     ) -> tuple[Floats, Floats]:
         tune, error = rotation_tunes(drive.table(batch.shape, ALONG_AXIS, []), advance)
-        rounding = np.where(motion.detuning > motion.resonant, 0, _engine_rounding(batch, drive))
+        rounding = where(motion.detuning > motion.resonant, 0, _engine_rounding(batch, drive))
         return math.tau * tune, math.tau * (error + tune * rounding)
 
 
 def _engine_rounding(batch: Batch, drive: Drive) -> Floats:
     """The relative error of a frequency from the rounding of the kick's part along the axis."""
-    tilt = batch.flat(drive.sin_tilt)
-    return np.where(tilt >= _SMALLEST_TILT, (4 * EPSILON / tilt) ** 2, np.inf)
+    tilt = batch.each(drive.sin_tilt)
+    share = 4 * EPSILON / tilt
+    return where(tilt >= _SMALLEST_TILT, share * share, np.inf)
 
 
 def _unsettled(motion: Averaged, value: Floats) -> Floats:
     """How much the frequency depends on the RF phase; where averaging fails outright, all of it."""
-    return value * np.where(motion.neglected < 0.3, motion.locking, 1.0)
+    return value * where(motion.neglected < 0.3, motion.locking, 1.0)
 
 
 def warn_unless_ok(result: xarray.Dataset, what: str, causes: str = CAUSES) -> xarray.Dataset:

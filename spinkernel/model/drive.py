@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels import table as row
 from ..kernels.maths import scaled
 from ..kernels.table import Floats
+from .elementwise import everywhere
 from .numbers import EPSILON, Triple, Value
 from .ring import Orbit, cross, dot
 from .setup import Setup, beam, driver, orbit
@@ -42,13 +43,22 @@ class Drive(NamedTuple):
 
     def table(self, shape: tuple[int, ...], spin: Triple, readouts: Sequence[Triple]) -> Floats:
         """The engines' table, one column a sample. The vectors are in the axis frame."""
-        table = np.empty((row.READOUT + 3 * len(readouts), *shape))
-        table[row.TUNE], table[row.DETUNING] = self.orbit.rotation, self.detuning
-        table[row.PHASE], table[row.KICK], table[row.SWEEP] = self.phase, self.kick, self.sweep
-        table[row.SYNC_TUNE : row.SPIN] = 0.0
-        table[row.SIN_TILT], table[row.COS_TILT] = self.sin_tilt, self.cos_tilt
-        for index, value in enumerate(value for vector in (spin, *readouts) for value in vector):
-            table[row.SPIN + index] = value
+        given = {
+            row.TUNE: self.orbit.rotation,
+            row.DETUNING: self.detuning,
+            row.PHASE: self.phase,
+            row.KICK: self.kick,
+            row.SIN_TILT: self.sin_tilt,
+            row.COS_TILT: self.cos_tilt,
+            row.SWEEP: self.sweep,
+        }
+        rows = [given.get(index, 0.0) for index in range(row.SPIN)]
+        rows += [value for vector in (spin, *readouts) for value in vector]
+        if not shape:
+            return np.array(rows, np.float64).reshape(-1, 1)
+        table = np.empty((len(rows), *shape))
+        for index, value in enumerate(rows):
+            table[index] = value
         return table.reshape(len(table), -1)
 
 
@@ -58,14 +68,15 @@ def drive_of(setup: Setup) -> Drive:
     axis, kick_axis = ring.axis, rf.axis()
     # Crossing twice leaves x perpendicular to the axis even when the tilt is only rounding.
     towards = cross(axis, cross(kick_axis, axis))
-    sin_tilt = np.sqrt(dot(towards, towards))
-    if not np.all(sin_tilt > 0):
+    length = sin_tilt = np.sqrt(dot(towards, towards))
+    if not everywhere(sin_tilt > 0):
         upright = np.abs(axis[2]) < 0.5
         spare = cross(axis, (np.where(upright, 0.0, 1.0), 0.0, np.where(upright, 1.0, 0.0)))
         x, y, z = (np.where(sin_tilt > 0, a, b) for a, b in zip(towards, spare, strict=True))
         towards = x, y, z
-    x_axis = scaled(1 / np.sqrt(dot(towards, towards)), towards)
-    in_plane = np.abs(axis[0]) + np.abs(axis[2]) + np.abs(kick_axis[0])
+        length = np.sqrt(dot(towards, towards))
+    x_axis = scaled(1 / length, towards)
+    in_plane = abs(axis[0]) + abs(axis[2]) + abs(kick_axis[0])
     phase, detuning = rf.rf_phase / math.tau, rf.detuning / f_rev
     # The engines' RF runs with the rotation about the axis, which is -ν in a clockwise ring.
     return Drive(

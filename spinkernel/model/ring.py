@@ -14,6 +14,7 @@ from ..kernels.maths import dot as dot
 from ..kernels.maths import scaled
 from ..kernels.rotations import chain
 from ..kernels.table import Floats
+from .elementwise import copysign, everywhere, where
 from .numbers import EPSILON, Triple, Value
 from .particle import Beam
 
@@ -39,12 +40,17 @@ def one_turn(elements: Sequence[Element], beam: Beam) -> Floats:
 
 def orbit_of(turn: Floats, electric: Value, beam: Beam) -> Orbit:
     """The stable axis and the spin tune of a turn with so much ``electric`` precession."""
-    w, x, y, z, path = turn
+    w, x, y, z, path = turn[0], turn[1], turn[2], turn[3], turn[4]
     sine = np.sqrt(x * x + y * y + z * z)
-    leading = np.where(y != 0, y, np.where(z != 0, z, x))
-    length = np.copysign(np.where(sine > 0, sine, 1.0), np.where(sine > 0, leading, 1.0))
-    axis = (x / length + 0.0, np.where(sine > 0, y / length, 1.0) + 0.0, z / length + 0.0)
-    rotation = np.arctan2(np.copysign(sine, length * np.copysign(1.0, w)), np.abs(w)) / math.pi
+    leading = y if everywhere(y) else where(y != 0, y, where(z != 0, z, x))
+    if everywhere(is_turned := sine > 0):
+        length = copysign(sine, leading)
+        upward = y / length
+    else:
+        length = where(is_turned, copysign(sine, leading), 1.0)
+        upward = where(is_turned, y / length, 1.0)
+    axis = (x / length + 0.0, upward + 0.0, z / length + 0.0)
+    rotation = np.arctan2(copysign(sine, length * w), abs(w)) / math.pi
     nominal = beam.G * beam.gamma + electric / math.tau
     tune = beam.sense * rotation
     # An electric field's precession cancels against Gγ, and leaves the rounding of both.

@@ -1,11 +1,13 @@
 """What ``scan=`` means: its samples, their shape, and cutting them into chunks."""
 
 import hashlib
+import json
 import math
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..kernels.table import Floats
+from ..model.elementwise import as_numpy
 from ..model.numbers import FINITE, Value, checked_array
 from ..model.setup import Setup, batched, units_and_rules
 from .columns import checked_columns
@@ -42,6 +45,12 @@ class Batch(NamedTuple):
     spin_azimuth: Floats | None
     first: int  # its first sample's place in the whole scan
 
+    def each(self, value: Value) -> Any:
+        """``flat``, but a number where all samples share it, which is quicker to compute with."""
+        if type(value) is np.ndarray:
+            return self.flat(value) if value.ndim else value[()]
+        return as_numpy(value)
+
     def flat(self, value: Value) -> Any:
         """One entry a sample."""
         value = np.asarray(value)
@@ -58,16 +67,21 @@ class Grid:
     units: dict[str, str]
     is_list: bool
 
-    @property
+    @cached_property
+    def description(self) -> str:
+        """As JSON, for a result's attributes."""
+        return json.dumps({"settings": list(self.values), "is_list": self.is_list})
+
+    @cached_property
     def dims(self) -> tuple[str, ...]:
         return ("point",) if self.is_list else tuple(self.values)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         sizes = (values.size for values in self.values.values())
         return (next(sizes),) if self.is_list else tuple(sizes)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -105,10 +119,13 @@ class Grid:
         return Batch(batched(setup, settings), shape, azimuth, first)
 
 
+_ONE_SAMPLE = Grid({}, {}, is_list=False)
+
+
 def grid_of(setup: Setup, scan: Scan) -> Grid:
     """Check a user's scan against a setup."""
     if scan is None:
-        return Grid({}, {}, is_list=False)
+        return _ONE_SAMPLE
     pandas = sys.modules.get("pandas")
     is_list = pandas is not None and isinstance(scan, pandas.DataFrame)
     if not is_list and not isinstance(scan, Mapping):

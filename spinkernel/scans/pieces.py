@@ -25,6 +25,11 @@ _SMALLEST_BOX = 512  # samples: below it a box would leave too many lanes empty
 def computed(task: Task, setup: Setup, grid: Grid, advance: Advance, first: int = 0) -> Arrays:
     """The task's flat arrays for a grid whose samples are those from ``first`` on of a scan."""
     arrays = task.allocate(grid.size)
+    if not grid.values and not first:
+        part = _Part(advance, 1.0)
+        task.fill(grid.batch(setup), arrays, part.advance)
+        part.advance(1.0)
+        return arrays
     for chunk in grid.chunks(batch_samples(task)):
         fill_chunk(task, setup, grid, chunk, arrays, advance, first)
     return arrays
@@ -54,7 +59,7 @@ def fill_chunk(
 
 def shaped_like(grid: Grid, arrays: Arrays) -> Arrays:
     """Flat arrays with the grid's dimensions in place of their first."""
-    return {name: a.reshape((*grid.shape, *a.shape[1:])) for name, a in arrays.items()}
+    return {name: a.reshape(grid.shape + a.shape[1:]) for name, a in arrays.items()}
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """From a task's flat arrays to a labelled Dataset that says where it came from, and back."""
 
 import json
+import math
 from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +48,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
         for name, values in grid.values.items()
     }
     attributes = provenance(setup, task.function, task.options)
-    attributes["scan"] = json.dumps({"settings": list(grid.values), "is_list": grid.is_list})
+    attributes["scan"] = grid.description
     if task.turns is not None:
         coordinates["turn"] = ("turn", task.turns, {"units": "1"})
         coordinates["time"] = _time(task.turns, setup, grid, is_lazy)
@@ -86,14 +87,17 @@ def _assembled(
     if direct is None:
         return xarray.Dataset(variables, coordinates, attributes)
     every: dict[Any, Any] = {}
-    indexes = {}
+    indexes, sizes = {}, {}
     for name, (dims, values, attrs) in {**variables, **coordinates}.items():
         is_plain = type(values) is np.ndarray
         every[name] = variable = xarray.Variable(dims, values, attrs, fastpath=is_plain)
+        if not dims:
+            continue
+        sizes.update(variable.sizes)
         if variable.dims == (name,):
             index = xarray.indexes.PandasIndex.from_variables({name: variable}, options={})
             indexes[name], every[name] = index, index.create_variables({name: variable})[name]
-    return direct(every, set(coordinates), attrs=attributes, indexes=indexes)
+    return direct(every, set(coordinates), sizes, attributes, indexes)
 
 
 def _engine(by_floquet: Any) -> Any:
@@ -110,7 +114,7 @@ def _applied(function: Callable[..., Any], dtype: str, is_lazy: bool, *operands:
 
 def count_where(values: Any, holds: Callable[[Any], Any]) -> int:
     """How many values pass a test. A variable that is on disk is never loaded whole."""
-    if values.size <= _SLAB_VALUES:
+    if math.prod(values.shape) <= _SLAB_VALUES:
         return int(np.count_nonzero(holds(getattr(values, "values", values))))
     parts = (values[box] for box in slabs(values.shape, _SLAB_VALUES))
     return sum(int(np.count_nonzero(holds(np.asarray(part)))) for part in parts)

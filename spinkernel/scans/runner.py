@@ -27,7 +27,7 @@ def run(
     grid = grid_of(checked_setup(setup), scan)
     if SPIN_AZIMUTH in grid.values and not task.uses_spin:
         raise InputError(f"{SPIN_AZIMUTH} cannot be scanned here: the result has no initial spin")
-    if checkpoint is None:
+    if checkpoint is None and (grid.values or task.turns is not None):
         remedy = "scan fewer samples or points, or stream it to disk with a checkpoint"
         what = f"the output of {grid.size} samples"
         require_memory(grid.size * task.bytes_per_sample, what, remedy, OutputTooLarge)

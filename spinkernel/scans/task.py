@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +56,7 @@ class Task(ABC):
         labels = self.turns if self.along is None else self.along.names
         return (len(labels),) if variable.per_turn and labels is not None else ()
 
-    @cached_property
+    @property
     def bytes_per_sample(self) -> int:
         return sum(np.dtype(v.dtype).itemsize * math.prod(self.shape_of(v)) for v in self.variables)
 

@@ -21,8 +21,7 @@ def computed_here(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arr
 
     Few samples stay on this thread, whose kernels share them out block by block.
     """
-    threads = _threads_for(task, setup, grid)
-    if threads == 1:
+    if grid.size < 2 * _FEWEST_SAMPLES or (threads := _threads_for(task, setup, grid)) == 1:
         return computed(task, setup, grid, advance)
     arrays = task.allocate(grid.size)
     share_out(
@@ -35,9 +34,7 @@ def computed_here(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arr
 
 def _threads_for(task: Task, setup: Setup, grid: Grid) -> int:
     most = batch_samples(task)
-    if min(most, grid.size // 2) < _FEWEST_SAMPLES or task.samples_in_step == 1:
-        return 1
-    if task.calls_user_code:
+    if most < _FEWEST_SAMPLES or task.samples_in_step == 1 or task.calls_user_code:
         return 1
     threads = usable_threads()
     fitting = min(threads, _BYTES_AT_ONCE // (most * task.bytes_per_sample))

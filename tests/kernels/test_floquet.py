@@ -1,10 +1,16 @@
 """The Floquet engine against 80-bit tracking and closed forms."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 import spinkernel as sk
+from spinkernel.kernels import floquet
+from spinkernel.kernels import table as row
+from spinkernel.kernels.series import SHORTEST
 from tests.judges import naive
 
 needs_80_bits = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no long double")
@@ -104,3 +110,60 @@ def test_beyond_its_limits_the_engine_refuses(settings, turns, message):
 def test_an_edm_below_the_limit_is_flagged(method):
     with pytest.warns(sk.ResultWarning, match="1e-13 rad"):
         assert not sk.resonance_strength(sk.cosy(edm=1e-29), method=method).ok
+
+
+def random_table(count, seed):
+    """Faint to strong kicks at any tilt and detuning, and many tunes near fractions."""
+    rng = np.random.default_rng(seed)
+
+    def sizes(low, high):
+        return 10 ** rng.uniform(low, high, count)
+
+    table, order = np.zeros((row.READOUT + 3, count)), rng.integers(1, 10, count)
+    tune = rng.uniform(-0.5, 0.5, count)
+    near = np.rint(tune * order) / order + rng.normal(size=count) * sizes(-9, -1)
+    table[row.TUNE] = np.where(rng.random(count) < 0.5, near, tune)
+    table[row.DETUNING] = rng.integers(-1, 2, count) * sizes(-12, -1)
+    table[row.KICK], table[row.PHASE], tilt = sizes(-7, -2), rng.random(count), sizes(-8, 0)
+    table[row.SIN_TILT], table[row.COS_TILT] = tilt, np.sqrt(1 - tilt**2)
+    table[row.SPIN :] = np.reshape([*SPIN, 0.48, 0.6, 0.64], (6, 1))
+    return table
+
+
+@pytest.mark.parametrize("turns", [7, 1000, 750_000_000])
+def test_the_shortest_series_errs_by_no_more_than_it_says(turns):
+    table, turns = random_table(4000, seed=turns), np.array([turns])
+
+    def tracked(harmonics):
+        spins, samples = np.empty((4000, 1)), np.arange(4000)
+        plan = floquet.plan(turns)
+        return spins, floquet.track_by_doubling(
+            table, turns, harmonics, samples, (spins,) * 3, plan
+        )
+
+    (short, said), (long, settled) = tracked(SHORTEST), tracked(16)
+    rounding = 1e-15 * (1 + turns * (table[row.KICK] + 2 * np.pi * abs(table[row.DETUNING])))
+    counted = (settled < 1e-4) & (said < 1e-4)
+    assert (abs(short - long)[:, 0] <= said + settled + 3 * rounding)[counted].all()
+    assert np.count_nonzero(counted & (said < 1e-11)) > 1000
+
+
+@pytest.mark.parametrize("method", ["frequency", "slope", "exact", "averaged"])
+def test_one_sample_by_itself_has_the_bits_that_it_has_in_a_scan(method):
+    rng = np.random.default_rng(1)
+    scan = pd.DataFrame(
+        {
+            "wf_angle": [0, *10 ** rng.uniform(-5, 0, 39)],
+            "chi1": rng.integers(2, size=40) * rng.normal(0, 1e-3, 40),
+            "amplification": 1000.0 ** rng.integers(2, size=40),
+            "detuning": rng.integers(2, size=40) * 10 ** rng.uniform(-6, 0, 40),
+        }
+    )
+    with warnings.catch_warnings(action="ignore", category=sk.ResultWarning):
+        together = sk.resonance_strength(sk.cosy(), method=method, scan=scan)
+        alone = [
+            sk.resonance_strength(sk.cosy(**s), method=method) for s in scan.to_dict("records")
+        ]
+    for name in together:
+        np.testing.assert_array_equal([one[name].item() for one in alone], together[name])
+    assert together.ok.sum() > 20
