@@ -41,7 +41,7 @@ from .table import Floats, Integers, gather, scatter
 _MOST_ROUNDS = 80
 _ROUNDING = 2.0**-52
 _STALLED = 1e-10  # of the orbit's size: below it, a step that no longer shrinks is rounding
-_STALE = 1e-8  # m or rad that the orbit may move before its matrix is taken again
+_STALE = 2e-5  # m or rad that the orbit may move before its matrix is taken again
 
 
 @subroutine
@@ -247,6 +247,10 @@ def closed_orbit_block(
         if asked & col.SOLVE:
             _solve(work, stages, readings, gain, table, codes, (monitors, steerers))
         if asked & col.COUNT_TURNS:
+            _launch(work)  # tunes need the matrix on the orbit itself
+            turn(work, stages, readings, trail, table, codes, PARTICLES, 0)
+            _take_matrix(work, readings, readings, 0, work[GIVEN + row.ZERO] + 1.0)
+            _store_traces(work, work + FOUND + col.TRACES)
             _launch_modes(work)
             turn(work, stages, readings, trail, table, codes, 3, asked & col.COUNT_TURNS)
         _launch(work)

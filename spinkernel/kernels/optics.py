@@ -60,7 +60,7 @@ def _store_frame(frame: Rows, rotation: Quaternion, shift: Triple) -> None:
 
 
 @subroutine
-def prepare_frames(stage: Rows, given: Rows, bends: bool) -> None:
+def _prepare_frames(stage: Rows, given: Rows, bends: bool) -> None:
     """Into the moved element's own frame at its entry, and back at its exit.
 
     A bend's axes are those of its tilted plane; a straight element is tilted within its motion.
@@ -97,6 +97,16 @@ def prepare_frames(stage: Rows, given: Rows, bends: bool) -> None:
             rotation = (rotation[0], -rotation[1], -rotation[2], -rotation[3])
             shift = rotated(rotation, -shift[0], -shift[1], -shift[2])
         _store_frame(stage + (ENTER if end < 0 else LEAVE), rotation, shift)
+
+
+@subroutine
+def _prepare_upright_frames(stage: Rows, given: Rows) -> None:
+    """The same for a straight element that is only shifted sideways and rolled."""
+    cosine, sine = _half_angle(given[col.ROLL] + given[col.TILT])
+    x, y, zero = given[col.DX], given[col.DY], given[ZERO]
+    _store_frame(stage + LEAVE, (cosine, zero, zero, sine), (x, y, zero))
+    x, y = turned(-x, -y, stage[LEAVE], stage[LEAVE + 1])
+    _store_frame(stage + ENTER, (cosine, zero, zero, -sine), (x, y, zero))
 
 
 @subroutine
@@ -190,8 +200,10 @@ def prepare(stage: Rows, given: Rows, beam: Rows, kind: int, flags: int) -> None
     scale = 1.0 + b_change
     stage[LENGTH], stage[ANGLE], stage[LRAD] = given[col.LENGTH], given[col.ANGLE], given[col.LRAD]
     stage[FIELD], stage[SCALE] = scale * given[col.K0], scale
-    if flags & col.MOVED:
-        prepare_frames(stage, given, kind == col.THIN_BEND or kind >= col.BEND)
+    if flags & col.LEANING:
+        _prepare_frames(stage, given, kind == col.THIN_BEND or kind >= col.BEND)
+    elif flags & col.MOVED:
+        _prepare_upright_frames(stage, given)
     if flags & col.TABLED:
         for row in range(8):
             stage[JUMP + row] = given[col.JUMP + row]

@@ -74,8 +74,16 @@ def shift(particles: Rows, count: int, by: Rows) -> None:
 
 
 @subroutine
-def change_frame(particles: Rows, count: int, frame: Rows) -> None:
+def change_frame(particles: Rows, count: int, frame: Rows, is_leaning: bool) -> None:
     """Into another frame, and along a straight line to its plane z = 0."""
+    if not is_leaning:
+        cosine, sine, across, up = frame[0], frame[3], frame[row.SHIFT], frame[row.SHIFT + 1]
+        for at in range(0, 4 * count, 4):
+            x, px, y, py = load(particles + at)
+            px, py = turned(px, py, cosine, sine)
+            x, y = fma(cosine, x, fma(-sine, y, across)), fma(sine, x, fma(cosine, y, up))
+            store(particles + at, (x, px, y, py))
+        return
     for at in range(0, 4 * count, 4):
         x, px, y, py = load(particles + at)
         pz = fma(-0.5, fma(px, px, py * py), 1.0)

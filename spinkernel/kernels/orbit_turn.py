@@ -231,7 +231,7 @@ def turn(
             _cross_passive(work, stage, kind, count, asked, x, y)
         else:
             if flags & col.MOVED:
-                change_frame(orbit, count, stage + row.ENTER)
+                change_frame(orbit, count, stage + row.ENTER, flags & col.LEANING != 0)
                 _watch(work, zero)
                 if is_spinning:
                     follow(spin, load(stage + row.ENTER + row.QUATERNION))
@@ -244,7 +244,7 @@ def turn(
             else:
                 _cross_body(work, stage, kind, flags, count, asked)
             if flags & col.MOVED:
-                change_frame(orbit, count, stage + row.LEAVE)
+                change_frame(orbit, count, stage + row.LEAVE, flags & col.LEANING != 0)
                 if is_spinning:
                     follow(spin, load(stage + row.LEAVE + row.QUATERNION))
         if flags & col.MIRRORED:

@@ -18,6 +18,7 @@ LAST = 16  # of its element
 VARIES = 32  # from sample to sample
 RESTART = 64  # JUMP replaces the orbit, to probe each stage by itself
 MIRRORED = 128  # the beam goes against its table: HIDDEN comes first, and JUMP last
+LEANING = 256  # its frame's z is not the design's
 
 # Columns
 KIND, FLAGS, GAP = range(3)  # GAP: the free space in front

@@ -64,6 +64,8 @@ def _mode_cosines(traces: Floats) -> tuple[Floats, Floats]:
 def _instability(traces: Floats) -> Any:
     cosines, square = _mode_cosines(traces)
     fault = np.where(square < -(_BLUR**2), _COUPLED, 0)
+    if np.abs(cosines).max() < 1 - _BLUR:
+        return fault
     for plane in (1, 0):
         fault[np.abs(cosines[plane] - 1) <= _BLUR] = _INTEGER + plane
     for plane in (1, 0):

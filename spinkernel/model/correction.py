@@ -21,6 +21,7 @@ from .program import Channel, Program, Varying, no_gain, room_for, run_kernel
 
 _PROBE = 2.0**-60  # rad: so small that the response is linear to rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value
+_TILTED = col.MOVED | col.LEANING
 _KEPT_GAINS = 16
 _gains: dict[bytes, Floats] = {}
 
@@ -136,9 +137,9 @@ def gains_of(
     table[-1, col.GAMMA] = table[-1, col.GAMMA] or 1.0
     bends = (table[:, col.ANGLE] != 0) & (table[:, col.E0] == 0)
     table[:-1, col.K0][bends[:-1]] = table[:-1, col.ANGLE][bends[:-1]]
-    codes[:, col.FLAGS] = np.where(table[:-1, col.TILT] != 0, col.MOVED, 0)
+    codes[:, col.FLAGS] = np.where(table[:-1, col.TILT] != 0, _TILTED, 0)
     for stage, column, _ in focusing:
-        codes[stage : stage + 1, col.FLAGS] |= col.MOVED if column == col.TILT else 0
+        codes[stage : stage + 1, col.FLAGS] |= _TILTED if column == col.TILT else 0
     design = dataclasses.replace(program, table=table, codes=codes)
     if focusing:
         optics, which = np.unique([entry.values for entry in focusing], axis=1, return_inverse=True)

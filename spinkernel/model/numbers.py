@@ -5,10 +5,12 @@ so every formula of the model is written to broadcast.
 """
 
 import dataclasses
+import json
 import math
-from collections.abc import Callable, Mapping
-from functools import cache
-from typing import Any, NamedTuple, TypeVar, cast
+import operator
+from collections.abc import Callable, Container, Mapping
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -52,11 +54,24 @@ def option(unit: str | None, default: Any = 0.0, rule: Rule = FINITE) -> Any:
     return dataclasses.field(default=default, kw_only=True, metadata=about | {"optional": True})
 
 
-def stored_fields(record: Any) -> dict[str, Any]:
-    """The fields of a dataclass, without the options that are at their defaults."""
-    values = vars(record)
-    defaults = _optional_defaults(type(record))  # type: ignore[arg-type]
-    return {k: v for k, v in values.items() if k not in defaults or v != defaults[k]}
+def json_fields(record: Any, without: Container[str] = ()) -> str:
+    """A dataclass's fields as JSON, with no braces and no options that are at their defaults.
+
+    Every result stores its whole ring, and this is twice as fast as ``json.dumps``.
+    """
+    default = _optional_defaults(type(record)).get  # type: ignore[arg-type]
+    return ", ".join(
+        [
+            f'"{name}": {repr(value) if type(value) is float else _json_of(value)}'
+            for name, value in vars(record).items()
+            if value != default(name, ...) and name not in without
+        ]
+    )
+
+
+@lru_cache(maxsize=2**12, typed=True)
+def _json_of(value: Any) -> str:
+    return json.dumps(vars(value) if dataclasses.is_dataclass(value) else value)
 
 
 @cache
@@ -148,16 +163,16 @@ class Remembering:
     __slots__ = ("_memo",)
     _memo: dict[str, Any]
 
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        record = super().__new__(cls)
+        object.__setattr__(record, "_memo", {})
+        return record
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
 
 
-def memo_of(record: Remembering) -> dict[str, Any]:
-    """What has been derived from this record so far."""
-    memo = getattr(record, "_memo", None)
-    if memo is None:
-        object.__setattr__(record, "_memo", memo := {})
-    return memo
+memo_of: Callable[[Remembering], dict[str, Any]] = operator.attrgetter("_memo")
 
 
 def as_record(name: str, kind: type[Record], given: Any) -> Record:
@@ -172,8 +187,8 @@ def as_record(name: str, kind: type[Record], given: Any) -> Record:
 
 def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:
     """A copy of a frozen dataclass whose settings may be arrays."""
-    changed = object.__new__(type(record))
-    vars(changed).update(vars(record), **changes)
+    changed = record.__new__(type(record))
+    object.__setattr__(changed, "__dict__", {**vars(record), **changes})
     return changed
 
 

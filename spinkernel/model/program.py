@@ -157,12 +157,12 @@ def program_of(
         for number, (stage, plane) in enumerate(part):
             codes[stage, col.CHANNEL_X + plane] = number
 
-    stage_at, is_acting, starts = place.tolist(), acts.tolist(), first.tolist()
     varying = [
-        Varying(stage_at[start + index], column, values)
-        for start, (_, _, entries) in zip(starts, packed, strict=True)
+        Varying(int(place[first[number] + index]), column, values)
+        for number, (_, _, entries) in enumerate(packed)
+        if entries
         for index, column, values in entries
-        if is_acting[start + index]
+        if acts[first[number] + index]
     ]
     for column, value in enumerate(_beam_row(beam, offset), col.ANOMALY):
         if isinstance(value, np.ndarray) and value.ndim:

@@ -28,11 +28,11 @@ from .numbers import (
     checked_array,
     checked_flag,
     checked_number,
+    json_fields,
     memo_of,
     option,
     setting,
     settings_of,
-    stored_fields,
     unchecked_copy,
 )
 from .other_beam import other_beam
@@ -117,7 +117,7 @@ class Setup(Remembering):
         object.__setattr__(self, "elements", with_driver_last(self.elements))
         object.__setattr__(self, "particle", as_particle(self.particle))
         object.__setattr__(self, "clockwise", checked_flag("clockwise", self.clockwise))
-        notes = (self.notes,) if isinstance(self.notes, str) else tuple(self.notes)
+        notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
         object.__setattr__(self, "notes", notes)
         self._require_length()
         if self.correction is not None:
@@ -319,11 +319,8 @@ class Setup(Remembering):
         str
             JSON, which ``from_json`` turns back into an equal setup.
         """
-        stored: dict[str, Any] = stored_fields(self) | {"particle": vars(self.particle)}
-        if self.correction is not None:
-            stored["correction"] = vars(self.correction)
-        elements = ", ".join(map(element_to_json, stored.pop("elements")))
-        return f'{{"elements": [{elements}], {json.dumps(stored)[1:]}'
+        elements = ", ".join([memo_of(e).get("json") or element_to_json(e) for e in self.elements])
+        return f'{{"elements": [{elements}], {json_fields(self, without=("elements",))}}}'
 
     @classmethod
     def from_json(cls, text: str) -> Self:

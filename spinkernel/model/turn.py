@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .setup import Setup
 
 _NO_DRIVER = WienFilter("no driver", e_integral=0.0)
+_DRIFT = Drift("driver")
 _HARMLESS = np.array([0.6, 0.0, 0.8, 0.0, 2.0])  # a turn that no engine minds
 _MOMENTUM_STEP = 1e-6
 
@@ -38,8 +39,13 @@ def shared(setup: Setup) -> dict[Any, Any]:
 
 def beam(setup: Setup) -> Beam:
     """The beam as the elements see it. ``edm_sign`` acts here and nowhere else."""
-    edm = -setup.edm if setup.edm_sign == "paper" else setup.edm
-    return beam_of(setup.particle, setup.momentum, edm, -1.0 if setup.clockwise else 1.0)
+    memo = memo_of(setup)
+    if "beam" not in memo:
+        edm = -setup.edm if setup.edm_sign == "paper" else setup.edm
+        memo["beam"] = beam_of(
+            setup.particle, setup.momentum, edm, -1.0 if setup.clockwise else 1.0
+        )
+    return memo["beam"]
 
 
 def driver(setup: Setup) -> Driver:
@@ -77,7 +83,7 @@ def path_of(setup: Setup) -> Sequence[Element]:
     if setup.circumference is not None and not known["is_table"]:
         filled = sum([element.length for element in others])
         length = np.where(abs(filled - setup.circumference) <= 1e-9 * filled, 0.0, length)[()]
-    return [*others, unchecked_copy(Drift(last.name), {"length": length})]
+    return [*others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})]
 
 
 def _solved(setup: Setup, asked: int, offset: float = 0.0) -> Solution:

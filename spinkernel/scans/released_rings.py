@@ -4,15 +4,15 @@ Its reader knew less of a table's magnets, so it wrote the same ring with other 
 """
 
 import dataclasses
+import json
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..model.elements import Element, Monitor
-from ..model.elements.base import element_from_dict
+from ..model.elements.base import element_from_dict, element_to_json
 from ..model.elements.on_orbit import OnOrbit
-from ..model.numbers import stored_fields
 from ..model.setup import Setup
 from ..model.turn import beam
 from .grid import Grid
@@ -52,7 +52,8 @@ def _is_alike(
 ) -> bool:
     then = element_from_dict(stored | {"name": now.name})
     learnt = _LEARNT if isinstance(now, OnOrbit | Monitor) else set()
-    if not isinstance(now, type(then)) or stored_fields(now).keys() - {"name", *stored} - learnt:
+    added = json.loads(element_to_json(now)).keys() - {"name", *stored} - learnt
+    if added or not isinstance(now, type(then)):
         return False
     if any(getattr(then, field) != getattr(now, field) for field in stored.keys() - {"kind"}):
         return False

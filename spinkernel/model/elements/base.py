@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -18,10 +17,9 @@ from ..numbers import (
     Value,
     check_settings,
     checked_array,
-    is_set,
+    json_fields,
     memo_of,
     option,
-    stored_fields,
 )
 from ..particle import Beam
 
@@ -34,6 +32,7 @@ PLANES = ("x", "y", "xy")
 _LENGTH = {"unit": "m", "rule": NOT_NEGATIVE}
 _SMALL_ANGLE = 5e-3  # rad: up to here, three terms of a series are exact to rounding
 _MOVING = {col.TILT, *range(col.DX, col.ERROR)}
+_LEANING = {col.ANGLE, col.DS, col.PITCH, col.YAW}
 _SHAPING = {*_MOVING, col.KIND, col.FLAGS, col.LENGTH, col.LRAD, col.ERROR}
 
 
@@ -58,12 +57,12 @@ def cos_sin(angle: Value) -> tuple[Value, Value]:
 
 def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     """A stage of the closed-orbit kernel, with the flags that its ``columns`` call for."""
-    kept = {c: v for c, v in columns.items() if type(v) is not float or v}
-    active = {c for c, v in kept.items() if type(v) is float or is_set(v)}
+    kept = {c: v for c, v in columns.items() if isinstance(v, np.ndarray) or v}
+    active = kept.keys()
     if kind == col.MONITOR or (active <= _SHAPING and not flags & col.TABLED):
         flags |= 0 if isinstance(kept.get(col.LENGTH), np.ndarray) else col.IDLE
-    if kind >= col.LENS and active & _MOVING:
-        flags |= col.MOVED
+    if kind >= col.LENS and not _MOVING.isdisjoint(active):
+        flags |= col.MOVED | (0 if _LEANING.isdisjoint(active) else col.LEANING)
     kept[col.KIND], kept[col.FLAGS] = kind, flags
     return kept
 
@@ -210,7 +209,7 @@ def element_to_json(element: Element) -> str:
     """The text is kept, since every result stores its whole ring."""
     memo = memo_of(element)
     if "json" not in memo:
-        memo["json"] = json.dumps({"kind": type(element).__name__, **stored_fields(element)})
+        memo["json"] = f'{{"kind": "{type(element).__name__}", {json_fields(element)}}}'
     return memo["json"]
 
 
