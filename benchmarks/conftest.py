@@ -32,6 +32,7 @@ RATIOS = [
     ("plain bunch", "bunch", 8),
     ("fill, turn by turn", "fill with feedback", 200),
     ("import numba, lmfit, xarray", "spinkernel map", 1 / 1.5),
+    ("import numba, lmfit, xarray", "spinkernel map, compiling", 1 / 5),
 ]
 
 

@@ -27,9 +27,13 @@ def test_with_a_warm_cache(timed, report, tmp_path, command):
     report(f"{name}: {took:.3g} s")
 
 
-@pytest.mark.parametrize("command", ["map", "experiment"])
-def test_the_first_run(report, tmp_path, command):
-    start = time.perf_counter()
-    python("-m", "spinkernel", command, NUMBA_CACHE_DIR=str(tmp_path))
-    report(f"spinkernel {command}, compiling: {time.perf_counter() - start:.3g} s")
-    assert any(tmp_path.iterdir())
+@pytest.mark.parametrize("command", ["map", "experiment", "budget"])
+def test_the_first_run(report, seconds, tmp_path, command):
+    name, times = f"spinkernel {command}, compiling", []
+    for attempt in range(3 if command == "map" else 1):
+        cache, start = tmp_path / str(attempt), time.perf_counter()
+        python("-m", "spinkernel", command, NUMBA_CACHE_DIR=str(cache))
+        times.append(time.perf_counter() - start)
+        assert any(cache.rglob("*.nbc"))
+    seconds[name] = min(times)
+    report(f"{name}: {seconds[name]:.3g} s")

@@ -1,0 +1,114 @@
+"""What surrounds the kernels: whole calls beside the release, and on one thread beside all."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+
+import spinkernel as sk
+from spinkernel.cli.bench.speed import using_threads
+
+PREPARE = """
+import numpy as np, spinkernel as sk
+setup, side = sk.cosy(edm=1e-18), np.radians(np.linspace(-0.1, 0.1, 1000))
+"""
+
+
+def verdict(ratio, target):
+    return f"{ratio:.2f} times as fast (target {target}: {'met' if ratio >= target else 'MISSED'})"
+
+
+def test_a_million_strengths_beside_the_release(against_release, report):
+    timed = "sk.resonance_strength(setup, scan={'wf_angle': side, 'chi1': side})"
+    released, ours = against_release(PREPARE, timed)
+    times = f"{ours:.3g} s, and {released:.3g} s in the release"
+    report(f"a million strengths take {times}: {verdict(released / ours, 2)}")
+
+
+def test_one_strength_in_a_loop_beside_the_release(against_release, report):
+    timed = "for x in side[::10]: sk.resonance_strength(setup.replace(wf_angle=x, chi1=x))"
+    released, ours = against_release(PREPARE, timed)
+    times = f"{10 * ours:.3g} ms, and {10 * released:.3g} ms in the release"
+    report(f"one strength in a loop takes {times}: {verdict(released / ours, 3)}")
+
+
+def second_thread(function, rounds):
+    """The best times on one thread and on two, taken in turn, once their results are the same."""
+    if numba.get_num_threads() < 2:
+        pytest.skip("needs two cores")
+    results, times = {}, {1: [], 2: []}
+    for _ in range(rounds + 1):
+        for threads, taken in times.items():
+            with using_threads(threads):
+                results.pop(threads, None)
+                start = time.perf_counter()
+                results[threads] = function()
+                taken.append(time.perf_counter() - start)
+    assert results[1].identical(results[2])
+    one, two = min(times[1]), min(times[2])
+    return f"{one:.3g} s on one thread and {two:.3g} s on two: {verdict(one / two, 1.8)}"
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "rounds"),
+    [
+        (sk.track, {"turns": 10_000, "points": 11, "method": "turns"}, 3),
+        (sk.track, {"turns": 750_000_000, "points": 11, "method": "floquet"}, 3),
+        (sk.resonance_strength, {}, 3),
+        (sk.spin_orbit, {}, 30),
+    ],
+    ids=["turns", "floquet", "strength", "spin_orbit"],
+)
+def test_two_threads_on_a_million_rings(report, function, options, rounds):
+    setup, scan = sk.cosy(edm=1e-18), {"chi1": np.linspace(1e-3, 2e-3, 10**6)}
+    found = second_thread(lambda: function(setup, scan=scan, **options), rounds)
+    report(f"{function.__name__}({options.get('method', '')}) of a million rings takes {found}")
+
+
+def misaligned_quadrupoles(rings, order):
+    """The ring, and a table that lies in memory by rows ("C") or by columns ("F")."""
+    setup = sk.cosy(optics=True)
+    quadrupoles = [e.name for e in setup.elements if isinstance(e, sk.Quadrupole)]
+    names = [f"{name}.{error}" for name in quadrupoles for error in ("dx", "dy", "roll")]
+    values = np.empty((rings, len(names)), order=order)
+    np.random.default_rng(0).standard_normal(out=values)
+    values *= 1e-4
+    return setup, pd.DataFrame(values, columns=names, copy=False)
+
+
+@pytest.mark.parametrize("order", ["F", "C"])
+def test_two_threads_on_closed_orbits(report, order):
+    setup, scan = misaligned_quadrupoles(20_000, order)
+    found = second_thread(lambda: sk.spin_orbit(setup, scan=scan), 15)
+    report(f"20,000 closed orbits, from a table in {order} order, take {found}")
+
+
+def million_closed_orbits(order):
+    setup, scan = misaligned_quadrupoles(10**6, order)
+    start = time.perf_counter()
+    assert sk.spin_orbit(setup, scan=scan).ok.all()
+    seconds = time.perf_counter() - start
+    status = Path("/proc/self/status").read_text().splitlines()
+    peak = next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return seconds, peak - 8 * int(scan.size)
+
+
+@pytest.mark.parametrize("order", ["F", "C"])
+def test_the_memory_of_a_million_closed_orbits(report, order):
+    done = subprocess.run([sys.executable, __file__, order], check=True, capture_output=True)
+    seconds, beyond = json.loads(done.stdout)
+    report(
+        f"a million closed orbits, from a table in {order} order, take {seconds:.3g} s and "
+        f"{beyond / 1e6:.0f} MB beyond their settings, Python included (target 1000)"
+    )
+    assert beyond < 1e9
+
+
+if __name__ == "__main__":
+    print(json.dumps(million_closed_orbits(sys.argv[1])))
