@@ -1,4 +1,4 @@
-"""Checking a table of points, which may have hundreds of columns and fill much of the memory."""
+"""Checking a scan's values, which may be hundreds of columns that fill much of the memory."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from ..model.numbers import FINITE, Rule, checked_array
 
 _MOST_COPIED_BYTES = 2**28
 _VALUES_AT_ONCE = 2**16  # they stay in the cache between copying and checking
-_VALUES_PER_THREAD = 2**19
+_VALUES_PER_THREAD = 2**18
 
 
 class _Borrowed:
@@ -26,6 +26,16 @@ class _Borrowed:
     def __init__(self, column: Any) -> None:
         self._held = column, (values := column.to_numpy())
         self.__array_interface__ = values.__array_interface__ | {"data": (values.ctypes.data, True)}
+
+
+def checked_axis(name: str, values: Any, rule: Rule) -> Floats:
+    """``checked_array``, on all threads if the values are many."""
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 1
+    if is_plain and values.size >= 2 * _VALUES_PER_THREAD and rule is FINITE:
+        copy = np.empty((1, values.size))
+        if _are_in_range([values[None]], copy):
+            return copy[0]
+    return checked_array(name, values, rule)
 
 
 def checked_columns(frame: Any, rules: Mapping[str, Rule]) -> dict[str, Floats]:
@@ -83,7 +93,7 @@ def _are_in_range(blocks: list[Floats], copy: Floats | None = None) -> bool:
 def _boxes(block: Floats) -> list[tuple[slice, slice]]:
     """Cut across the axis along which memory is far apart."""
     (columns, rows), whole = block.shape, slice(None)
-    if abs(block.strides[0]) < abs(block.strides[1]):
+    if columns == 1 or abs(block.strides[0]) < abs(block.strides[1]):
         step = max(1, _VALUES_AT_ONCE // columns)
         return [(whole, slice(at, at + step)) for at in range(0, rows, step)]
     step = max(1, _VALUES_AT_ONCE // rows)

@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..kernels.table import Floats
 from ..model.elementwise import as_numpy
-from ..model.numbers import FINITE, Value, checked_array
+from ..model.numbers import FINITE, Value
 from ..model.setup import Setup, batched, units_and_rules
-from .columns import checked_columns
+from .columns import checked_axis, checked_columns
 from .slabs import slabs
 
 if TYPE_CHECKING:
@@ -111,7 +111,9 @@ class Grid:
             arrays = arrays if is_whole else [*map(np.ascontiguousarray, arrays)]
         else:
             pairs = zip(self.values.values(), box, strict=True)
-            arrays = list(np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True))
+            arrays = list(
+                np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True, copy=False)
+            )
         settings = dict(zip(self.values, arrays, strict=True))
         azimuth = settings.pop(SPIN_AZIMUTH, None)
         first = sum(part.start * math.prod(self.shape[i + 1 :]) for i, part in enumerate(box))
@@ -143,7 +145,7 @@ def grid_of(setup: Setup, scan: Scan) -> Grid:
     if is_list:
         values = checked_columns(scan, {name: rules[name][1] for name in names})
     else:
-        values = {name: checked_array(name, scan[name], rules[name][1]) for name in names}
+        values = {name: checked_axis(name, scan[name], rules[name][1]) for name in names}
     for name, array in values.items():
         if array.ndim != 1:
             raise InputError(f"the scan of {name} must be 1-D, not of shape {array.shape}")

@@ -81,6 +81,7 @@ def _assembled(
 
     That would take longer than a single ring does.
     """
+    import pandas
     import xarray
 
     direct = getattr(xarray.Dataset, "_construct_direct", None)
@@ -95,7 +96,8 @@ def _assembled(
             continue
         sizes.update(variable.sizes)
         if variable.dims == (name,):
-            index = xarray.indexes.PandasIndex.from_variables({name: variable}, options={})
+            labels = pandas.Index(variable.values, copy=False)
+            index = xarray.indexes.PandasIndex(labels, name, coord_dtype=variable.dtype)
             indexes[name], every[name] = index, index.create_variables({name: variable})[name]
     return direct(every, set(coordinates), sizes, attributes, indexes)
 

@@ -51,6 +51,16 @@ def test_a_bad_value_is_named_with_its_place(holding, form, column, bad):
         sk.spin_orbit(SETUP, scan=form(values))
 
 
+def test_a_long_axis_is_copied_and_checked(holding):
+    angles = np.linspace(0, 0.1, 300)
+    result = sk.spin_orbit(SETUP, scan={"chi1": angles[::-1]})
+    assert_same_bits(result, sk.spin_orbit(SETUP, scan={"chi1": angles[::-1].tolist()}))
+    assert not np.shares_memory(result["chi1"].values, angles)
+    angles[290] = np.nan
+    with pytest.raises(sk.InputError, match=r"chi1 must be .*\(entry 290\)"):
+        sk.spin_orbit(SETUP, scan={"chi1": angles})
+
+
 def test_a_result_keeps_its_settings_when_the_table_changes(holding):
     if holding == "borrowed" and int(pd.__version__.split(".")[0]) < 3:
         pytest.skip("pandas copies on writing only from version 3 on")
