@@ -88,7 +88,7 @@ def knobs_in(data: xarray.Dataset, setup: Setup, free: tuple[str, ...]) -> list[
                 f"{', '.join(map(str, data.variables))}"
             )
         raise InputError(f"{COLLINEAR}, or too few: vary {wanted}, such as wf_angle and chi1")
-    return sorted(knobs, key=lambda name: _ANGLES.index(name) if name in _ANGLES else len(_ANGLES))
+    return sorted(knobs, key=lambda name: {"wf_angle": 0, "chi1": 1, "chi2": 3}.get(name, 2))
 
 
 def _zero(setup: Setup, knob: str) -> float:

@@ -17,6 +17,7 @@ from .samples import PHASES, usable_points, varying
 
 _MEASURED = ("strength", "slope", "polarisation", "spin_y")
 LEAVE_A_MAP_ALONE = (*PHASES, "harmonic", "amplification", "wf_length")
+_WIDEST_PHASES = 8 * math.pi
 _FRACTION = Rule("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 
 
@@ -117,6 +118,8 @@ def _rows(
         )
     point, first = grouped([flat[knob] for knob in knobs])
     phase = flat[phases[0]] if phases else np.zeros(point.size)
+    if np.ptp(phase) > _WIDEST_PHASES:
+        raise InputError(f"{phases[0]} is in rad, but spans {np.ptp(phase):g}: is it in degrees?")
     rows = Rows(
         point=point,
         fill=grouped([point, phase, *(flat[label] for label in labels)])[0],
@@ -138,5 +141,8 @@ def _left_out(rates: Rates, settings: dict[str, Floats]) -> tuple[list[str], lis
             where = ", ".join(f"{knob} = {v[np.argmax(bad)]:.6g}" for knob, v in settings.items())
             notes.append(f"{count} of {size} points are left out, the first at {where}: {reason}.")
     if (kept := np.count_nonzero(rates.ok)) < min(size, 6):
-        raise InputError(f"too few points have a strength. {' '.join(notes)}")
+        raise InputError(
+            f"too few points have a strength. {' '.join(notes)} Rows make one point only if their "
+            "settings are equal, and one fill only if their phases are too"
+        )
     return notes, [f"only {kept} of {size} points have a strength"] * bool(kept < size / 2)

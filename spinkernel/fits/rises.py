@@ -26,12 +26,14 @@ from .rates import (
     variance_of,
 )
 from .record import formatted
+from .solving import normal_solution
 from .swings import from_frequencies
 
 _FARTHEST = 1.2  # rad out of the plane; nearer the vertical, no feedback holds the phase
 _ITERATIONS = 12
 _FEWEST_ROWS = 3  # of a fill
 _ALLOWED = 2  # χ²/ndf, since a phase that wanders within a fill adds some
+_FADES = 25  # the gain in χ² that shows decoherence
 _MOST_OFFSET = 0.25  # of the polarisation, at the start of a fill
 
 
@@ -44,10 +46,11 @@ class _Rise(NamedTuple):
     weights: Floats
     model: Floats  # without the fills' offsets
     slopes: list[Floats]  # of the model, by each point's coefficients
+    fading: Floats  # the slope falls by a polynomial in the time, with these coefficients
 
 
 def from_polarisations(rows: Rows, polarisation: float | None) -> Rates:
-    """By the frequency if nearly all points oscillate, and else by whichever way serves more."""
+    """By the frequency if nearly all points swing, or most do and it serves more than the rise."""
     if not rows.time.max() > 0:
         raise InputError("time counts from when the filter is switched on, but none is above 0")
     # Until the filter is switched on, the polarisation stays as it is.
@@ -56,7 +59,7 @@ def from_polarisations(rows: Rows, polarisation: float | None) -> Rates:
     if swings.ok.mean() >= 0.9 or not np.ptp(rows.phase):
         return swings
     rises = _from_first_rise(rows, polarisation)
-    return swings if swings.ok.sum() > rises.ok.sum() else rises
+    return swings if swings.ok.mean() > max(rises.ok.mean(), 0.5) else rises
 
 
 def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
@@ -66,9 +69,8 @@ def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
     straight = [centred(column * rows.time, rows.fill, early) for column in columns]
     line = solved(rows.point, straight, centred(rows.values, rows.fill, early), early)
     is_given = polarisation is not None
-    start = _Rise(
-        line, (polarisation or 1.0) ** -2, math.inf, early, np.zeros_like(early), straight
-    )
+    bending = (polarisation or 1.0) ** -2
+    start = _Rise(line, bending, math.inf, early, np.zeros_like(early), straight, np.zeros(0))
     # Both kinds are fitted to the same rows before one is chosen.
     free, locked = (_fitted(rows, columns, start, kind, is_given, False) for kind in (False, True))
     if not is_given and min(free.bending_err, locked.bending_err) < math.inf:
@@ -76,8 +78,21 @@ def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
     wide = [_fitted(rows, columns, start, kind, is_given, True) for kind in (False, True)]
     shared = np.minimum(wide[0].weights, wide[1].weights)
     misses = [shared @ centred(rows.values - r.model, rows.fill, shared) ** 2 for r in wide]
-    rise = wide[int(misses[1] < misses[0])]
+    is_locked = bool(misses[1] < misses[0])
+    rise = wide[is_locked]
+    # Decoherence bends a rise too, and would pass for a low polarisation.
+    fading = rise._replace(fading=np.zeros(2))
+    faded = _fitted(rows, columns, fading, is_locked, is_given, False)
+    before, after = (r.found.chi2[rise.found.determined].sum() for r in (rise, faded))
+    variance = after / max(int(np.count_nonzero(rise.weights)), 1)
+    if before - after > _FADES * (variance if rows.sigma is None else max(variance, 1)):
+        rise = _fitted(rows, columns, faded, is_locked, is_given, True)
+    return _rates(rows, rise, polarisation)
 
+
+def _rates(rows: Rows, rise: _Rise, polarisation: float | None) -> Rates:
+    """The rates of the fitted rises, and the points that have none."""
+    is_given = polarisation is not None
     used, found = rise.weights > 0, rise.found
     _, has_two, has_three = phase_columns(rows, used)
     point_of = rows.points_of_fills
@@ -99,7 +114,7 @@ def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
         NEEDS_PHASES: ~has_phases,
         "too few of their times fall in the first rise": has_phases & ~usable,
         "they do not start in the ring's plane at time 0": is_tipped,
-        "they do not rise as a resonant spin does, or their errors are too small": (
+        "they do not rise as a resonant spin of this polarisation, or have too small errors": (
             usable & ~is_tipped & misfits(rows, found.chi2, freedom, _ALLOWED)
         ),
     }
@@ -111,6 +126,8 @@ def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
         notes = [f"{note}. The way that the rises bend gives a polarisation of {shown}."]
     else:
         notes = [f"{note}.", NO_POLARISATION]
+    if rise.fading.size:
+        notes.append("The rises slow down as if by decoherence, which is fitted.")
     values, errors = length(found, variance)
     scatter = per_jitter(rows, found, rise.slopes, rise.weights) / size
     return Rates(
@@ -137,44 +154,63 @@ def _before_any_bend(rows: Rows) -> Any:
 def _fitted(
     rows: Rows, columns: list[Floats], start: _Rise, is_locked: bool, is_given: bool, widen: bool
 ) -> _Rise:
-    """Gauss-Newton steps for each point's slopes and the map's bending.
+    """Gauss-Newton steps for each point's slopes, and the map's bending and fading.
 
     Free, a spin turns at the point's whole rate. A feedback that locks the phase leaves it the
     component that its fill sees. With ``widen`` the rows are chosen anew from the fitted rates.
     """
-    found, bending, bending_err, weights, model, slopes = start
+    found, bending, bending_err, weights, model, slopes, fading = start
     best, time = found.values, rows.time
+    powers = time * (time / time.max()) ** np.arange(1, fading.size + 1)[:, None]
     for iteration in range(_ITERATIONS):
         x, z, drift = best[rows.point].T
         if widen and iteration < _ITERATIONS // 2:
             weights = rows.weights * (np.hypot(x, z) * time * math.sqrt(bending) <= _FARTHEST)
+        faded = time - fading @ powers
         slope = x * columns[0] + z * columns[1]
         turning = (slope * slope if is_locked else x * x + z * z) * time * time
         shape, change = _sinc_of_root(bending * turning)
-        model = (slope * shape + drift * columns[2]) * time
+        model = slope * shape * faded + drift * columns[2] * time
         halves = (slope * columns[0], slope * columns[1]) if is_locked else (x, z)
-        bent = slope * time * change
+        bent = slope * faded * change
         slopes = [
-            column * time * shape + bent * bending * 2 * half * time * time
+            column * faded * shape + bent * bending * 2 * half * time * time
             for column, half in zip(columns[:2], halves, strict=True)
         ]
         slopes = [centred(s, rows.fill, weights) for s in (*slopes, columns[2] * time)]
         residual = centred(rows.values - model, rows.fill, weights)
         found = solved(rows.point, slopes, residual, weights)
-        step = found.values
-        if not is_given:
-            per_bending = centred(bent * turning, rows.fill, weights)
-            absorbed = solved(rows.point, slopes, per_bending, weights).values
-            rest = per_bending - sum(absorbed[rows.point, i] * s for i, s in enumerate(slopes))
-            rest *= found.determined[rows.point]
-            if (information := weights @ rest**2) > 0:
-                # A polarisation is at most 1, and a step must not leave the rows behind.
-                wanted = bending + (weights * rest) @ residual / information
-                new = min(max(wanted, bending / 2, 1.0), 4 * bending)
-                step = step - absorbed * (new - bending)
-                bending, bending_err = new, information**-0.5
-        best = best + step
-    return _Rise(found._replace(values=best), bending, bending_err, weights, model, slopes)
+        best = best + found.values
+        shared = [*([] if is_given else [bent * turning]), *(-slope * shape * powers)]
+        if not shared:
+            continue
+        absorbed, normal, right = _beyond_points(rows, slopes, shared, residual, weights)
+        step = normal_solution(normal, right)
+        if not is_given and normal[0, 0] > 0:
+            # A polarisation is at most 1, and a step must not leave the rows behind.
+            step[0] = min(max(bending + step[0], bending / 2, 1.0), 4 * bending) - bending
+            if fading.size:
+                step[1:] = normal_solution(normal[1:, 1:], right[1:] - normal[1:, 0] * step[0])
+            variance = normal_solution(normal, np.eye(step.size)[0])[0]
+            bending, bending_err = bending + step[0], math.sqrt(abs(variance))
+        fading = fading + step[step.size - fading.size :]
+        best = best - np.tensordot(step, absorbed, 1)
+    return _Rise(found._replace(values=best), bending, bending_err, weights, model, slopes, fading)
+
+
+def _beyond_points(
+    rows: Rows, slopes: list[Floats], shared: list[Floats], residual: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """What each point's coefficients absorb of the shared columns, and the rest's equations."""
+    absorbed, rests = [], []
+    for column in shared:
+        column = centred(column, rows.fill, weights)
+        own = solved(rows.point, slopes, column, weights)
+        column -= (own.values[rows.point].T * slopes).sum(axis=0)
+        absorbed.append(own.values)
+        rests.append(column * own.determined[rows.point])
+    rest = np.array(rests)
+    return np.array(absorbed), (rest * weights) @ rest.T, (rest * weights) @ residual
 
 
 def _sinc_of_root(square: Floats) -> tuple[Floats, Floats]:

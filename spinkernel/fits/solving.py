@@ -49,7 +49,8 @@ def solve(
     if hasattr(model, "jacobian"):  # then a gradient that is mere rounding can end the search
         total = data.size if weights is None else weights @ weights
         options |= {"jac": model.jacobian, "gtol": max(1e-15 * total, 1e-15)}
-    result = model.fit(
+    fit = np.errstate(invalid="ignore")(model.fit)  # lmfit's own errors may be 0 / 0
+    result = fit(
         data,
         start or model.guess(data, weights=weights, **independent),
         weights=weights,

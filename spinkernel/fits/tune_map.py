@@ -43,7 +43,8 @@ class TuneMapFit(Fit):
     Attributes
     ----------
     axis_z1, axis_z2 : fitted number
-        The stable axis's z component at S1 and at S2, with both solenoids off.
+        The stable axis's z component at S1 and at S2, with both solenoids off. On a lattice it is
+        the component along the orbit there, which is what a solenoid measures.
     spin_tune : fitted number
         With both solenoids off. Its error is NaN if only changes were given.
     chi2_reduced : float

@@ -92,7 +92,7 @@ def _caption(fit: "MapFit", picture: _Picture) -> str:
     )
     if others := " and ".join(fit.knobs[2:]):
         text += f"\nEach point is drawn where the same tilt would be with no change of {others}."
-    return textwrap.fill(text, 150, replace_whitespace=False)
+    return "\n".join(textwrap.fill(line, 160) for line in text.splitlines())
 
 
 def _size(unit: str) -> float:

@@ -57,6 +57,8 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
     if is_saved_result(path):
         return _saved_map(path, angle_unit)
     kind, table = _table(path, angle_unit)
+    for name in {"particle", "edm_sign"} & set(table.values):
+        table.values[name] = np.strings.lower(table.values[name])
     columns = {
         name: ("point", _flags(table, name) if name in FLAGS else values, {"units": unit_of(name)})
         for name, values in table.values.items()

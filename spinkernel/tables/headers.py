@@ -81,7 +81,9 @@ def size_of(written: str, unit: str) -> float:
         return size
     if unit == "1/s" and re.fullmatch(r"1?\s*/\s*s|s\s*\^?-1|per s(econd)?", rest):
         return size
-    if unit not in ("1", "rad", "m"):  # elsewhere case tells m from M
+    if unit == "T·m":  # no field is in MT
+        rest = rest.replace("t", "T")
+    elif unit not in ("1", "rad", "m", "s"):  # elsewhere case tells m from M
         rest = written[len(written) - len(rest) :]
     try:
         return size * unit_size(re.sub(r"(?<=rad)ians?$", "", rest), unit)

@@ -85,6 +85,18 @@ def test_a_phase_that_differs_from_fill_to_fill_widens_the_errors():
     assert abs(fit.phi0.n - PHI0) < 3 * fit.phi0.s
 
 
+def test_decoherence_does_not_pass_for_a_low_polarisation():
+    ring, grid = sk.cosy(edm=1e-18), np.linspace(-1e-3, 1e-3, 3)
+    bunch = sk.Bunch(particles=2000, tune_spread=4e-10)
+    scan = {"wf_angle": grid, "chi1": grid, "rf_phase": [0.3, 1.9]}
+    spins = sk.track_bunch(ring, bunch, 450_000_000, points=31, spin=(0, 0, SIZE), scan=scan).spin_y
+    seen = spins + np.random.default_rng(6).normal(0, 1e-3, spins.shape)
+    fit = sk.fit_map(seen.to_dataset(name="polarisation").assign(polarisation_err=1e-3), ring)
+    assert "decoherence" in str(fit)
+    assert fit.scale.n == approx(1, abs=0.2)
+    assert abs(fit.edm.n - 1e-18) < 3 * fit.edm.s < 1e-19
+
+
 def test_tracked_slopes_and_spins_give_the_edm_at_any_amplification():
     ring, grid = sk.cosy(edm=1e-18, amplification=3), np.linspace(-2e-3, 2e-3, 4)
     scan = {"wf_angle": grid, "chi1": grid, "spin_azimuth": [0.3, 1.5]}
@@ -117,6 +129,7 @@ def test_a_spoilt_point_is_left_out_and_named():
         (lambda d: d[(d.rf_phase < 1) & (d.time < 300)], "need fills at two values of rf_phase"),
         (lambda d: d.assign(rf_phase=np.pi * (d.rf_phase > 1))[d.time < 300], "nor opposite"),
         (lambda d: d.assign(polarisation=d.polarisation * 100), "is it in %"),
+        (lambda d: d.assign(rf_phase=np.degrees(d.rf_phase)), "is it in degrees"),
         (lambda d: d.assign(time=-d.time), "none is above 0"),
         (lambda d: d.assign(spin_azimuth=d.rf_phase), "both rf_phase and spin_azimuth"),
         (lambda d: d.drop(columns="time"), "polarisation against time"),

@@ -23,6 +23,7 @@ def read(tmp_path):
         ("S1.field_integral (mT m)", "S1.field_integral", 1e-3),
         ("S1 Field Integral / Tmm", "S1.field_integral", 1e-3),
         ("snake.2_field_integral_mTm", "snake.2.field_integral", 1e-3),
+        ("S1.FIELD_INTEGRAL [MT M]", "S1.field_integral", 1e-3),
         ("S1.angle [mrad]", "chi1", 1e-3),
         ("χ₂ [deg]", "chi2", np.pi / 180),
         ("MSV3.kick_y in µrad", "MSV3.kick_y", 1e-6),
@@ -45,7 +46,7 @@ def test_what_only_looks_like_a_setting_is_listed_as_unused(read, heading):
 
 def test_stated_settings_are_kept(read):
     header = "phi [mrad];chi [mrad];eps;momentum [GeV/c];particle;clockwise;chi2 [mrad]"
-    data = read(header, "1;2;3e-9;0,7;proton;yes;1")
+    data = read(header, "1;2;3e-9;0,7;Proton;yes;1")
     stated = [data[name].item() for name in ("momentum", "particle", "clockwise", "chi2")]
     assert stated == [approx(700), "proton", True, 1e-3]
 
@@ -58,7 +59,7 @@ def test_slopes_are_read(read, unit):
 
 def test_polarisations_are_read(read):
     data = read(
-        "phi [mrad]\tchi [mrad]\tcycle\tt [min]\tP_y [1e-2]\tσ [1e-2]", "1\t2\ta7\t2\t-3,5\t1"
+        "phi [mrad]\tchi [mrad]\tcycle\tT [MIN]\tP_y [1e-2]\tσ [1e-2]", "1\t2\ta7\t2\t-3,5\t1"
     )
     found = [data[name].item() for name in ("fill", "time", "polarisation", "polarisation_err")]
     assert found == ["a7", 120, approx(-0.035), 0.01]
