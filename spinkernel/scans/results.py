@@ -83,6 +83,7 @@ def _assembled(
     """
     import pandas
     import xarray
+    from xarray.indexes import PandasIndex
 
     direct = getattr(xarray.Dataset, "_construct_direct", None)
     if direct is None:
@@ -97,7 +98,7 @@ def _assembled(
         sizes.update(variable.sizes)
         if variable.dims == (name,):
             labels = pandas.Index(variable.values, copy=False)
-            index = xarray.indexes.PandasIndex(labels, name, coord_dtype=variable.dtype)
+            index = PandasIndex(labels, name, coord_dtype=variable.dtype)
             indexes[name], every[name] = index, index.create_variables({name: variable})[name]
     return direct(every, set(coordinates), sizes, attributes, indexes)
 

@@ -12,7 +12,6 @@ from .task import Advance, Arrays, Task
 
 _BYTES_AT_ONCE = 2**29
 _FEWEST_SAMPLES = 256  # of a batch that is worth a thread: fewer leave lanes empty
-_FEWEST_CROSSINGS = 2**16  # of elements on a closed orbit, in such a batch: some milliseconds
 _MOST_IDLE = 0.06  # of the threads' time, at the end of a scan
 
 
@@ -38,9 +37,10 @@ def _threads_for(task: Task, setup: Setup, grid: Grid) -> int:
         return 1
     threads = usable_threads()
     fitting = min(threads, _BYTES_AT_ONCE // (most * task.bytes_per_sample))
-    if setup.orbit == "closed":  # its kernel has no threads of its own, so any number gains
-        fewest = max(_FEWEST_SAMPLES, _FEWEST_CROSSINGS // len(setup.elements))
-        return max(1, min(fitting, grid.size // fewest))
+    if setup.orbit == "closed":
+        # Its kernel has no threads of its own, so any number gains. But the threads set up their
+        # batches one after another, each for as long as the fewest samples take.
+        return max(1, min(fitting, math.isqrt(grid.size // _FEWEST_SAMPLES)))
     return threads if fitting == threads and 2 * grid.size > threads * most else 1
 
 
