@@ -44,7 +44,9 @@ def imported(module: str, extra: str, purpose: str) -> ModuleType:
 
 def chosen(sequence: str | None, names: list[str], source: str) -> str:
     if not names:
-        raise InputError(f"{source} has no sequence. A MAD-X LINE becomes one with USE")
+        raise InputError(
+            f"{source} has no sequence. A MAD-X LINE must be in USE, or be named as sequence"
+        )
     if sequence is None and len(names) > 1:
         raise InputError(f"{source} has several sequences: name one of {listed(names)} as sequence")
     return names[0] if sequence is None else one_of("sequence", sequence, names)

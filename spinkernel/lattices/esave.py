@@ -24,6 +24,7 @@ _UNITS |= {"MREX": "m", "MREY": "m"}
 _SCALES = ("MSCALX", "MSCALY")
 # Apertures, readings of the dispersion, and the phases of RF errors, whose frequency shows them
 _HARMLESS = re.compile(r"NAME|KEYWORD|ARE[XY]|MRED[XY]|P\d+S?L|RFM_LAG")
+_NO_ORBIT = 1e-8  # m or rad: so little may count twice
 _ALIKE = 0.05  # the share of an orbit that two codes' maps may leave unexplained
 
 
@@ -125,4 +126,5 @@ def _explains(setup: Setup, settings: Mapping[str, float], spared: set[str]) -> 
         solution(tolerant(ring), col.RECORD).along()[:4]
         for ring in (setup, design, design.replace(**own))
     )
-    return bool(np.abs(ours - theirs).max() < _ALIKE * np.abs(without - theirs).max())
+    hidden = np.abs(without - theirs).max()
+    return bool(hidden > _NO_ORBIT and np.abs(ours - theirs).max() < _ALIKE * hidden)

@@ -41,8 +41,8 @@ def design_in_file(path: str | os.PathLike[str], sequence: str | None) -> Design
         mad.chdir(str(checked_source(path).resolve().parent))
         mad.call(str(copy))
         name = None if sequence is None else sequence.lower()
-        if name and _NAME.fullmatch(name) and name in mad.elements and name not in mad.sequence:
-            _use(mad, name)  # a LINE
+        if name and _NAME.fullmatch(name) and name not in mad.sequence:
+            _use(mad, name)  # it may be a LINE
         name = _name_of(mad, name, str(path))
         if not mad.sequence[name].is_expanded:
             _use(mad, name)

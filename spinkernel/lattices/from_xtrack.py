@@ -170,6 +170,10 @@ def _take_field_error(magnet: Any) -> float:
     else:
         return 0.0
     relative = float(magnet.get_total_knl_ksl()[0][order] / design - 1) if design else 0.0
+    if relative and getattr(magnet, "rbend_model", None) == "straight-body":
+        uniform = magnet.h if magnet.k0_from_h else magnet.k0
+        of_k0 = float(uniform / magnet.h - 1)  # the rest is an integral along the straight axis
+        relative = of_k0 + (relative - of_k0) * float(magnet.length / magnet.length_straight)
     if not 1e-14 < abs(relative) < LARGEST_FIELD_ERROR:
         return 0.0
     for name in _STRENGTHS:

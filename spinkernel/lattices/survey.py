@@ -19,6 +19,7 @@ from .errors_as_settings import changes_of
 from .esave import check_counted_once, read_esave
 from .reversal import REVERSED
 from .rows import listed
+from .tfs import UNSHOWN
 from .tfs_format import is_surely_tfs, start_of
 
 Entry = tuple[str, Element, dict[str, float]]  # its place in the file, and what to add to settings
@@ -127,9 +128,10 @@ def apply_survey(
                 )
             if error in settings:
                 changes[f"{element.name}.{error}"] = getattr(element, error) + value
-    if read is _in_esave:
-        check_counted_once(setup, changes, str(path))
     notes = [*caveats(setup, changes), *([] if is_closed else [WITHOUT_ORBIT]), *remarks]
+    if read is _in_esave:  # which shows all that the TWISS table does not
+        check_counted_once(setup, changes, str(path))
+        notes = [note for note in notes if note != UNSHOWN]
     lead = "The survey's" if is_closed else "With the orbit fixed,"
     for error, names in idle.items():
         notes.append(f"{lead} {error} has no effect on the spin in {listed(names)}.")

@@ -99,6 +99,12 @@ class TestMadx:
         setup = sk.read_lattice(saved(program, "r.madx"), sequence="r", particle="proton")
         assert [setup[name] for name in ("Q:1.dy", "Q:2.dy", "P.dx")] == [2e-4, 0, 3e-4]
 
+    def test_a_line_in_a_file_can_be_named(self, saved):
+        path = saved(peers.program(CCW).replace("use, sequence=ring;", ""), "ring.madx")
+        assert sk.read_lattice(path, sequence="ring").circumference == pytest.approx(20.1)
+        with pytest.raises(sk.InputError, match="has no sequence"):
+            sk.read_lattice(path, sequence="other")
+
     def test_a_sequence_that_is_not_in_use_stays_so(self):
         from cpymad.madx import Madx
 
@@ -160,6 +166,14 @@ class TestXtrack:
         theirs = np.column_stack([twiss.x, twiss.px, twiss.y, twiss.py])[1:]
         second_order = 1e-6 if patterns else 1e-7  # which a face that is a row of its own lacks
         assert np.abs(orbit_of(setup)[: len(theirs)] - theirs).max() < second_order
+
+    def test_a_straight_bend_has_its_errors_also_when_sliced(self, line):
+        line = peers.line_of_rbends()
+        line.set("b1", shift_y=1e-4, rot_x_rad=1e-4)
+        line["b2"].knl[0] = 1e-4
+        twiss, orbit = line.twiss4d(), orbit_of(sk.read_lattice(peers.sliced(line, "b.*")))
+        theirs = [twiss[name][0] for name in ("x", "px", "y", "py")]
+        assert orbit[-1] == pytest.approx(theirs, abs=1e-9)
 
     def test_a_small_design_tilt_of_a_bend_is_pointed_out(self, line):
         assert not sk.read_lattice(line).notes

@@ -5,7 +5,9 @@ import pytest
 
 import spinkernel as sk
 from spinkernel.lattices.twiss import read_twiss
+from tests.judges import naive
 from tests.lattices.peers import KINDS
+from tests.lattices.test_tfs import table
 
 DESIGN, ESAVE = KINDS / "counter-clockwise.tfs", KINDS / "esave.tfs"
 
@@ -85,3 +87,15 @@ def test_a_column_can_be_left_out_and_errors_are_no_lattice(saved):
     assert sk.apply_survey(sk.read_tfs(DESIGN), path, ignore="k4l")["B0.dy"] == 1e-4
     with pytest.raises(sk.InputError, match="give it as a survey"):
         sk.read_tfs(ESAVE)
+
+
+def test_a_bends_height_comes_through_the_errors_and_not_through_the_table(saved):
+    bends = [(f"B{i}", "SBEND", {"L": 3.6, "ANGLE": np.pi / 6}) for i in range(12)]
+    ring = sk.read_tfs(saved(table(*bends)))
+    raised = sk.apply_survey(ring, saved(errors("B0 5e-4"), "errors.tfs"))
+    assert "bend's height" in str(ring.notes) and "bend's height" not in str(raised.notes)
+    # The two ends have the fields ±h·dy along the path, and the bend's precession lies between.
+    arc, end = -naive.G * ring.gamma * np.pi / 6, (1 + naive.G) * np.pi / 6 / 3.6 * 5e-4
+    steps = [((0, 1, 0), 11 * arc), ((0, 0, 1), -end), ((0, 1, 0), arc), ((0, 0, 1), end)]
+    by_hand = np.linalg.multi_dot([naive.rotation(*step) for step in steps])
+    assert raised.one_turn_matrix == pytest.approx(by_hand, abs=1e-12)
