@@ -22,6 +22,7 @@ from ..model.bunch import (
     coupling_of,
     drawn,
     particle_table,
+    require_precession,
 )
 from ..model.drive import OWN_AXES, Drive, drive_of
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
@@ -61,6 +62,7 @@ class _Fill(Task):
         self.drift = as_record("drift", TuneDrift, given["drift"])
         self.bunch = None if given["bunch"] is None else as_record("bunch", Bunch, given["bunch"])
         self.feedback = _checked_feedback(given["feedback"])
+        self.calls_user_code = not isinstance(self.feedback, PhaseLock | None)
         self.spin, self.seed = checked_spin(given["spin"]), checked_seed(given["seed"])
         if math.hypot(*self.spin) > 1 + 1e-12:
             raise InputError(f"spin is the polarisation, at most 1 long, not {self.spin}")
@@ -77,7 +79,7 @@ class _Fill(Task):
 
     @property
     def options(self) -> dict[str, Any]:
-        is_own = self.feedback is not None and not isinstance(self.feedback, PhaseLock)
+        is_own = self.calls_user_code
         return {
             "duration": self.duration,
             "polarimeter": vars(self.polarimeter),
@@ -92,6 +94,8 @@ class _Fill(Task):
         drive, steps = drive_of(batch.setup), self.turns.size
         if np.any(drive.sweep):
             raise InputError("a fill has a fixed RF frequency but for feedback: set sweep_rate=0")
+        if self.drift != TuneDrift():
+            require_precession(batch.setup, "a drifting tune")
         table, fills = self._start(batch, drive)
         table, particles = self._particles(batch, table)
         require_precision(table, steps * self.stretch)

@@ -157,6 +157,8 @@ def _solve(
             _take_matrix(work, readings, slopes, channels[0], wanted)
         if not attempt:
             _store_traces(work, found + col.FIRST_TRACES)
+            for plane in range(2):
+                found[col.FIRST_REACH + plane] = found[col.REACH + plane]
         size = _step(work, readings, slopes, gain, channels, live)
         stale = where_positive(wanted, size, stale + size)
         rate = where_positive(last - size, size / last, 1.0)

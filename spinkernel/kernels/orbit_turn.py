@@ -72,11 +72,13 @@ def _count_crossings(work: Rows, stage: Rows, moved: bool) -> None:
 @inlined
 def _watch(work: Rows, curvature: Vector) -> None:
     """How large the orbit is, and the small quantity that the maps are expanded in."""
+    # Once one plane has run away it drags the other along, which would hide the cause.
+    is_lost = work[FOUND + col.REACH] + work[FOUND + col.REACH + 1] - 1.0
     for plane in range(2):
         offset, slope = abs(work[ORBITS + 2 * plane]), abs(work[ORBITS + 2 * plane + 1])
-        reach = FOUND + col.REACH + plane
+        reach, own = FOUND + col.REACH + plane, larger(curvature * offset, slope)
         work[SIZE] = larger(work[SIZE], larger(offset, slope))
-        work[reach] = larger(work[reach], larger(curvature * offset, slope))
+        work[reach] = where_positive(is_lost, work[reach], larger(work[reach], own))
 
 
 @subroutine

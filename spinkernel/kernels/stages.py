@@ -45,9 +45,9 @@ CHANNEL_X, CHANNEL_Y = 2, 3
 START = 0  # four: x, px, y, py
 SPIN = 4  # six: the turn's quaternion, the sum of its angles, and the error of its tilt
 TRACES, FIRST_TRACES = 10, 13  # three each: of both planes, and the coupling's determinant
-REACH, MISS, CROSSINGS = 16, 18, 20  # two each
-DELAY = 22  # m: how much longer than the design's the turn takes, at the design's speed
-KICKS = 23  # one for each channel of the correction
+REACH, FIRST_REACH, MISS, CROSSINGS = 16, 18, 20, 22  # two each
+DELAY = 24  # m: how much longer than the design's the turn takes, at the design's speed
+KICKS = 25  # one for each channel of the correction
 
 # What the kernel is asked for
 SOLVE, FOLLOW_SPIN, COUNT_TURNS, RECORD = 1, 2, 4, 8

@@ -9,11 +9,12 @@ from ..kernels import stages as col
 from ..kernels.maths import added, cross, dot, scaled
 from ..model.drive import Drive
 from ..model.numbers import EPSILON, Triple, Value
+from ..model.ring import FROZEN_TUNE
 from ..model.setup import Setup, beam, driver
 from ..model.turn import solution, static
 
-# Spin tunes. The RF's resonance is the thing to measure down to a much slower precession.
-NEARLY_FROZEN, FROZEN_TO_THE_DRIVER = 0.05, 1e-3
+# A spin tune. With the RF on, its resonance is the thing to measure down to FROZEN_TUNE.
+NEARLY_FROZEN = 0.05
 # Factors on the third order in the orbit, which bound the differences from an integration through
 # the fields. With no magnets that order nearly cancels, and what is left grows with the slope.
 _WITH_MAGNETS, _OF_ITSELF = 25.0, 1e4
@@ -26,7 +27,7 @@ class TrueSlope(NamedTuple):
 
 def is_frozen(drive: Drive) -> Value:
     """Whether a sample's slope is the true one, and not the mean over its precession."""
-    limit = np.where(drive.kick == 0, NEARLY_FROZEN, FROZEN_TO_THE_DRIVER)
+    limit = np.where(drive.kick == 0, NEARLY_FROZEN, FROZEN_TUNE)
     return np.abs(drive.orbit.spin_tune) < limit
 
 

@@ -22,6 +22,7 @@ from .numbers import (
     setting,
     unchecked_copy,
 )
+from .ring import FROZEN_TUNE
 from .setup import Setup
 from .turn import beam, driver, off_momentum, orbit
 
@@ -103,8 +104,19 @@ class Coupling(NamedTuple):
     sync_tune: Value
 
 
+def require_precession(setup: Setup, what: str) -> None:
+    """A change of the tune is modelled about the stable axis, which a frozen spin hardly has."""
+    if np.any(np.abs(orbit(setup).spin_tune) < FROZEN_TUNE):
+        raise AccuracyError(
+            f"{what} cannot be modelled where the spin is frozen, at a spin tune below "
+            f"{FROZEN_TUNE}: scan the momentum instead"
+        )
+
+
 def coupling_of(setup: Setup, bunch: Bunch) -> Coupling:
     """For a setup whose settings may be arrays."""
+    if bunch.tune_spread or bunch.synchrotron_frequency:
+        require_precession(setup, "a bunch's tune spread or synchrotron motion")
     slip: Value = bunch.slip_factor
     if setup.orbit == "closed":
         own_slip, chromaticity = off_momentum(setup)

@@ -97,9 +97,13 @@ class Solution:
             is_settled = (miss == 0).all(axis=0) & np.isfinite(found[: col.TRACES]).all(axis=0)
             is_lost = ~is_settled | (reach > MOST_REACH + self.allowance).any(axis=0)
             if is_lost.any():
-                plane = np.where(is_settled, reach[1] > reach[0], miss[1] > miss[0])
-                late = np.where(is_settled, _TOO_LARGE, _UNSETTLED) + plane
-                early = _instability(found[col.FIRST_TRACES :])
+                first = found[col.FIRST_REACH : col.FIRST_REACH + 2]
+                reach = np.where(is_settled, reach, first)
+                is_large = (reach > MOST_REACH + self.allowance).any(axis=0)
+                sizes = np.where(is_large | ~np.isfinite(miss).all(axis=0), reach, miss)
+                late = np.where(is_large, _TOO_LARGE, _UNSETTLED) + (sizes[1] > sizes[0])
+                # A matrix that was taken far outside the range says nothing.
+                early = _instability(found[col.FIRST_TRACES :]) * (first < MOST_REACH).all(axis=0)
                 fault = np.where(is_lost, np.where(early, early, late), fault)
         return fault.astype(np.int8).reshape(self.shape)
 

@@ -21,6 +21,8 @@ from .particle import Beam
 if TYPE_CHECKING:
     from .elements import Element
 
+FROZEN_TUNE = 1e-3  # below it there is no precession to speak of; even a muon's G is larger
+
 _SAME_PLACE = 1e-12  # of a turn: sums of lengths are rounded
 
 

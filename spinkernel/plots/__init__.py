@@ -66,7 +66,8 @@ def plot(result: Any, ax: Axes | None = None) -> Figure:
     module, function = _DRAWERS[kind]
     if kind == "Dataset":
         special = (drawer for name, drawer in _DATASET_DRAWERS.items() if name in result.variables)
-        module, function = next(special, (module, function))
+        is_one_place = "element" in result.coords and not result["element"].ndim
+        module, function = (module, function) if is_one_place else next(special, (module, function))
     figure = getattr(importlib.import_module(f".{module}", __name__), function)(result, ax)
     figure._repr_mimebundle_ = functools.partial(_show_once, figure)
     return figure

@@ -17,6 +17,7 @@ from tests.judges.lorentz import axis_and_tune
 from tests.judges.optics import FOLDER
 
 COSY = sk.cosy(optics=True)
+STEERING = sk.OrbitCorrection("BPM*", "SV*")
 KICKS = {"K0.kick_x": 3e-5, "K3.kick_y": 3e-5}
 
 
@@ -232,7 +233,12 @@ class TestBadRings:
             ({"QAF1.k1l": 1.0}, r"unstable in the horizontal plane \(x\)"),
             ({"QAD1.k1l": -0.02}, r"unstable in the vertical plane \(y\)"),
             ({"SV1.kick_y": 0.025}, r"orbit in the vertical plane \(y\) that leaves the range"),
-            ({"SX1.k2l": -3e3, "SH1.kick_x": 2e-3}, r"does not settle in the horizontal plane"),
+            ({"QAD1.dy": 200.0}, r"orbit in the vertical plane \(y\) that leaves the range"),
+            # A steerer that is wired the wrong way round
+            (
+                {"SV3.field_error": -2, "QAD1.dy": 1e-4, "correction": STEERING},
+                r"does not settle in the vertical plane \(y\)",
+            ),
         ],
     )
     def test_one_ring_is_an_error_that_names_the_plane(self, settings, cause):

@@ -171,6 +171,10 @@ class TestFreezing:
             (lambda: sk.edm_ring("electric", particle="deuteron"), "no momentum freezes a deut"),
             (lambda: sk.cosy().frozen("magnetic"), "has no ElectricBend"),
             (lambda: RINGS["crossed"].reversed(), "E16 bends with a magnetic field"),
+            (
+                lambda: sk.track_bunch(RINGS["hybrid"], sk.Bunch(tune_spread=1e-9), 10),
+                "cannot be modelled where the spin is frozen",
+            ),
             (lambda: sk.edm_ring("final"), "unknown design"),
             (lambda: sk.resonance_strength(RINGS["hybrid"]), "this ring has none"),
             (lambda: RINGS["hybrid"].replace(wf_angle=1), "this ring has none"),
