@@ -203,7 +203,7 @@ def track_by_doubling(
         blocks_of(table.shape[1], NARROW),
         *(table, fourier_basis(harmonics), turns, *planned[:3], errors, targets, *outputs),
         threaded=threaded,
-        operations=table.shape[1] * planned.operations(harmonics),
+        operations=table.shape[1] * planned.operations(harmonics) if threaded else 0,
     )
     return errors[0]
 

@@ -28,6 +28,7 @@ from .table import (
 
 _NOISE = 4 * 2.0**-52  # Fourier coefficients this far below the largest are only rounding
 SHORTEST = 4  # harmonics: enough for a real filter near the axis, so its loops are unrolled
+_FALLOFF = 1 / 32  # the most that random kicks, tilts and tunes have shown is 1/200
 
 # A series is one row for its error estimate, then quaternions: the mean, and the cosine and the
 # sine term of each harmonic.
@@ -198,4 +199,4 @@ def falloff(rows: Rows) -> Vector:
     for k in range(1, SHORTEST + 3):
         distance = (2.0 * abs(fraction_of(float(k), tune)) - slow) * (1 if k <= SHORTEST else 8)
         share = larger(share, where_positive(distance - kick, kick / distance, 1.0))
-    return share * (rows[SIN_TILT] + share)
+    return _FALLOFF * share * (rows[SIN_TILT] + share)
