@@ -15,6 +15,7 @@ from ..model.elements.on_orbit import OrbitDipole
 from ..model.numbers import settings_of
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
+from .collector import collecting_later
 from .errors_as_settings import changes_of
 from .esave import check_counted_once, read_esave
 from .reversal import REVERSED
@@ -108,12 +109,19 @@ def apply_survey(
     >>> ring["D3.roll"]
     0.00025
     """
-    split, is_closed = checked_setup(setup).split_arcs(), setup.orbit == "closed"
     units = {"rad": angle_unit, "m": length_unit}
+    with collecting_later():
+        return _surveyed(
+            checked_setup(setup), path, units, [ignore] if isinstance(ignore, str) else list(ignore)
+        )
+
+
+def _surveyed(
+    setup: Setup, path: str | os.PathLike[str], units: dict[str, str | None], ignore: list[str]
+) -> Setup:
+    is_closed = setup.orbit == "closed"
     read = _in_esave if is_surely_tfs(start_of(path)) else _in_table
-    entries, remarks = read(
-        split, path, units, [ignore] if isinstance(ignore, str) else list(ignore)
-    )
+    entries, remarks = read(setup.split_arcs(), path, units, ignore)
     changes: dict[str, float] = {}
     idle = defaultdict(list)
     for place, element, errors in entries:

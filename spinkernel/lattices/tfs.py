@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import gc
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..errors import InputError, one_of
@@ -19,6 +17,7 @@ from ..model.numbers import POSITIVE, checked_flag, checked_number
 from ..model.particle import Particle, as_particle
 from ..model.setup import Setup
 from .closing import with_closed_orbit
+from .collector import collecting_later
 from .design_bends import one_turn
 from .idle import without_idle
 from .magnets import element_of
@@ -96,21 +95,9 @@ def read_tfs(
     closed -0.160977
     """
     choices = checked_choices(particle, fringe, behind, settings)
-    with _collecting_later():
+    with collecting_later():
         ring = ring_of(read_twiss(path), str(path), choices, notes=[UNSHOWN] * choices.fringe)[0]
     return with_settings(ring, choices)
-
-
-@contextmanager
-def _collecting_later() -> Iterator[None]:
-    """A large ring is many small objects, which the collector would search again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def checked_choices(particle: Any, fringe: Any, behind: Any, settings: dict[str, Any]) -> Choices:
@@ -236,9 +223,12 @@ def _placed(
     names = [row.name for row in rows]
     anchors = {new: one_of("element", anchor, names) for new, anchor in places.items()}
     anchors.setdefault("WF", names[-1])
+    wanted = set(anchors.values())
     ring: list[Element] = []
     for element, row in zip(elements, rows, strict=True):
         ring.append(element)
+        if row.name not in wanted:
+            continue
         here = (name for name in _SOLENOIDS if anchors.get(name) == row.name)
         ring += [OrbitSolenoid(name, orbit=row.orbit[[1, 1]], clockwise=clockwise) for name in here]
         if anchors["WF"] == row.name:

@@ -179,7 +179,7 @@ def own_reach(elements: Sequence[Element]) -> float:
     """How far a table's own orbit goes towards ``MOST_REACH``: it is right as it stands."""
     most = 0.0
     for element in elements:
-        if isinstance(element, OnOrbit):
+        if isinstance(element, OnOrbit) and any(map(any, element.orbit)):
             is_curved = isinstance(element, OrbitDipole) and element.field_length
             angle = np.max(np.abs(element.angle)) if is_curved else 0.0  # type: ignore[attr-defined]
             curvature = angle and angle / element.field_length

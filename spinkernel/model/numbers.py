@@ -148,10 +148,12 @@ def checked_flag(name: str, value: Any) -> bool:
 
 def check_settings(record: Any, prefix: str = "") -> None:
     """Check the numeric settings of a frozen dataclass, and make them plain numbers."""
+    values = vars(record)
     for name, field in settings_of(type(record)).items():
-        value, rule = getattr(record, name), field.metadata["rule"]
+        value = values.get(name, field.default)
         if value is field.default and type(value) is float:
             continue
+        rule = field.metadata["rule"]
         if value is not None or field.default is not None:
             number = checked_number(prefix + name, value, rule)
             object.__setattr__(record, name, int(number) if rule is WHOLE else number)
