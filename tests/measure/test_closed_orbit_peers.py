@@ -46,7 +46,8 @@ def test_the_slip_factor_and_the_response_to_a_steerer():
     )
 
 
-def test_the_correction():
+def test_the_correction(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)  # CORRECT leaves a scratch file
     ring = COSY.replace(**drawn(COSY, {"Q*.dy": 1e-4}, seed=2))
     ours = sk.closed_orbit(ring.replace(correction=sk.OrbitCorrection("BPM*", "SV*")))
     with in_madx(ring) as mad:
