@@ -15,12 +15,11 @@ from .correction import focusing_entries, gains_of
 from .elements import Element
 from .elements.on_orbit import OnOrbit, OrbitDipole
 from .numbers import unchecked_copy
+from .packing import Varying, inherit_stage
 from .particle import Beam
 from .program import (
     Program,
-    Varying,
     flattened,
-    inherit_stage,
     no_gain,
     program_of,
     room_for,

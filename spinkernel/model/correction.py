@@ -17,7 +17,8 @@ from ..kernels.table import Floats, Integers
 from .elements import Element, FieldRegion, Monitor, Steerer
 from .elements.on_orbit import OrbitSteerer
 from .numbers import checked_count
-from .program import Channel, Program, Varying, no_gain, room_for, run_kernel
+from .packing import Varying
+from .program import Channel, Program, no_gain, room_for, run_kernel
 
 _PROBE = 2.0**-60  # rad: so small that the response is linear to rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value

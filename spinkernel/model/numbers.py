@@ -8,7 +8,7 @@ import dataclasses
 import json
 import math
 import operator
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
@@ -22,6 +22,7 @@ Triple = tuple[Value, Value, Value]
 Record = TypeVar("Record")
 
 EPSILON = 2.0**-52
+_set = object.__setattr__  # gets past a frozen dataclass
 
 
 class Rule(NamedTuple):
@@ -54,19 +55,18 @@ def option(unit: str | None, default: Any = 0.0, rule: Rule = FINITE) -> Any:
     return dataclasses.field(default=default, kw_only=True, metadata=about | {"optional": True})
 
 
-def json_fields(record: Any, without: Container[str] = ()) -> str:
-    """A dataclass's fields as JSON, with no braces and no options that are at their defaults.
+def json_fields(kind: Any, values: Mapping[str, Any]) -> dict[str, str]:
+    """Each field of a dataclass as ``, "name": value``; empty for an option at its default.
 
     Every result stores its whole ring, and this is twice as fast as ``json.dumps``.
     """
-    default = _optional_defaults(type(record)).get  # type: ignore[arg-type]
-    return ", ".join(
-        [
-            f'"{name}": {repr(value) if type(value) is float else _json_of(value)}'
-            for name, value in vars(record).items()
-            if value != default(name, ...) and name not in without
-        ]
-    )
+    default = _optional_defaults(kind).get
+    return {
+        name: f', "{name}": {repr(value) if type(value) is float else _json_of(value)}'
+        if value != default(name, ...)
+        else ""
+        for name, value in values.items()
+    }
 
 
 @lru_cache(maxsize=2**12, typed=True)
@@ -118,7 +118,7 @@ def checked_array(name: str, values: Any, rule: Rule = FINITE) -> Floats:
 
 def checked_number(name: str, value: Any, rule: Rule = FINITE) -> float:
     """``value`` as a float, if it is one number that follows the rule."""
-    if type(value) is float and abs(value) <= _LARGEST and rule.holds(value):
+    if type(value) is float and abs(value) <= _LARGEST and (rule is FINITE or rule.holds(value)):
         return value
     array = checked_array(name, value, rule)
     if array.ndim:
@@ -166,8 +166,8 @@ class Remembering:
     _memo: dict[str, Any]
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
-        record = super().__new__(cls)
-        object.__setattr__(record, "_memo", {})
+        record = object.__new__(cls)
+        _set(record, "_memo", {})
         return record
 
     def __getstate__(self) -> dict[str, Any]:
@@ -190,7 +190,7 @@ def as_record(name: str, kind: type[Record], given: Any) -> Record:
 def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:
     """A copy of a frozen dataclass whose settings may be arrays."""
     changed = record.__new__(type(record))
-    object.__setattr__(changed, "__dict__", {**vars(record), **changes})
+    _set(changed, "__dict__", {**record.__dict__, **changes})
     return changed
 
 

@@ -1,10 +1,10 @@
 """A ring as the table of stages that the closed-orbit kernel runs, and running it."""
 
 import math
-import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +13,13 @@ from ..kernels import stages as col
 from ..kernels.closed_orbit import closed_orbit_block
 from ..kernels.simd import NARROW
 from ..kernels.table import Floats, Integers, blocks_of
-from .elements import Drift, Element
-from .elements.base import Stage
-from .elements.base import stage as stage_from
-from .numbers import Value, memo_of
+from .elements import Element
+from .numbers import Value
+from .packing import Varying, packed
 from .particle import Beam
 
 _STAGES_PER_CALL = 2**19  # of all samples: some 50 ms, so that Ctrl-C is seen
 _VECTORS_PER_BLOCK = 32
-_EMPTY_ROW = [0.0] * col.COLUMNS
-
-
-class Varying(NamedTuple):
-    stage: int
-    column: int
-    values: Floats
 
 
 class Channel(NamedTuple):
@@ -68,47 +60,6 @@ class Program:
         return entry.column != col.ETA and col.ELECTRIC in self.codes[:, col.KIND]
 
 
-def _packed(element: Element, beam: Beam, key: object) -> tuple[object, bytes, list[Varying]]:
-    """An element's rows. They are kept, since most elements outlive a ``replace``."""
-    packed: tuple[object, bytes, list[Varying]]
-    if type(element) is Drift and type(element.length) is float:  # half of a large ring
-        packed = memo_of(element)["stages"] = key, _packed_drift(element.length), []
-    else:
-        packed = memo_of(element)["stages"] = key, *_rows_of(element._stages(beam))
-    return packed
-
-
-@lru_cache(maxsize=4096)
-def _packed_drift(length: float) -> bytes:
-    return _rows_of([stage_from(col.DRIFT, {col.LENGTH: length})])[0]
-
-
-def _rows_of(stages: list[Stage]) -> tuple[bytes, list[Varying]]:
-    rows, varying = [], []
-    for index, columns in enumerate(stages):
-        row = _EMPTY_ROW.copy()
-        for column, value in columns.items():
-            if type(value) is not float and isinstance(value, np.ndarray) and value.ndim:
-                varying.append(Varying(index, column, value))
-            else:
-                row[column] = value
-        rows += row
-    rows[col.FLAGS - col.COLUMNS] += col.LAST
-    return struct.pack(f"{len(rows)}d", *rows), varying
-
-
-def inherit_stage(copy: Element, original: Element, column: int, values: Sequence[float]) -> None:
-    """Spares packing a ``copy`` whose one stage differs only in the columns from ``column`` on."""
-    key, row, varying = memo_of(original)["stages"]
-    new = struct.pack(f"{len(values)}d", *values)
-    memo_of(copy)["stages"] = key, row[: 8 * column] + new + row[8 * column + len(new) :], varying
-
-
-@lru_cache(maxsize=64)
-def _interned(constants: tuple[float, ...]) -> object:
-    return object()
-
-
 def _beam_row(beam: Beam, offset: float) -> tuple[Value, ...]:
     if not offset:
         return beam.G, beam.gamma, beam.beta, 0.0, 0.0, beam.eta
@@ -116,6 +67,59 @@ def _beam_row(beam: Beam, offset: float) -> tuple[Value, ...]:
     gamma = np.sqrt(1 + momentum * momentum)
     electric = gamma / (beam.gamma * (1 + offset) ** 2) - 1
     return beam.G, gamma, momentum / gamma, -offset / (1 + offset), electric, beam.eta
+
+
+class _Layout(NamedTuple):
+    """What the stages' kinds, flags and lengths decide. Rings that are alike in these share it."""
+
+    acting: Integers
+    place: list[int]  # of each stage among those that act, or -1
+    first: list[int]  # each element's first stage
+    gaps: Floats
+    codes: Integers
+    monitors: list[Channel]
+    steerers: list[Channel]
+    last_stage: Integers
+    beyond: Floats
+
+
+@lru_cache(maxsize=8)
+def _layout_of(
+    heads: bytes, monitors: tuple[Channel, ...], steerers: tuple[Channel, ...]
+) -> _Layout:
+    """``heads`` are the stages' columns up to the length."""
+    every = np.frombuffer(heads).reshape(-1, col.LENGTH + 1)
+    flags = every[:, col.FLAGS].astype(np.int64)
+    last = np.flatnonzero(flags & col.LAST)
+    first = np.concatenate([[0], last[:-1] + 1])
+    middle = (first + last) // 2
+
+    acts = (flags & col.IDLE) == 0
+    acts[middle[[channel.element for channel in (*monitors, *steerers)]]] = acts[-1] = True
+    place = np.cumsum(acts) - 1
+    free = np.where(acts, 0.0, every[:, col.LENGTH])
+    codes = np.empty((place[-1] + 1, 4), np.int64)
+    codes[:, col.KIND], codes[:, col.FLAGS] = every[acts, col.KIND], flags[acts]
+    is_monitor = codes[:, col.KIND] == col.MONITOR
+    codes[:, col.CHANNEL_X :] = np.where(is_monitor, len(monitors), len(steerers))[:, None]
+    stage_of = place[middle].tolist()
+    wired = [[Channel(stage_of[e], plane) for e, plane in part] for part in (monitors, steerers)]
+    for part in wired:
+        for number, (stage, plane) in enumerate(part):
+            codes[stage, col.CHANNEL_X + plane] = number
+    passed = np.cumsum(free)
+    beyond = passed - np.concatenate([[0.0], passed[acts]])[place + 1]
+    return _Layout(
+        acting=np.flatnonzero(acts),
+        place=np.where(acts, place, -1).tolist(),
+        first=first.tolist(),
+        gaps=np.bincount(place + ~acts, free).astype(np.float64),
+        codes=codes,
+        monitors=wired[0],
+        steerers=wired[1],
+        last_stage=place[last],
+        beyond=beyond[last],
+    )
 
 
 def program_of(
@@ -126,52 +130,25 @@ def program_of(
     offset: float = 0.0,
 ) -> Program:
     """``offset`` is the particle's Δp/p in the fields that are set for the beam."""
-    constants = beam.G, beam.gamma, beam.per_volt, beam.sense
-    is_scanned = any(isinstance(value, np.ndarray) for value in constants)
-    key = object() if is_scanned else _interned(constants)
-    kept = [memo_of(element).get("stages") for element in elements]
-    packed = [
-        known if known is not None and known[0] is key else _packed(element, beam, key)
-        for element, known in zip(elements, kept, strict=True)
-    ]
-    every = np.frombuffer(b"".join([rows for _, rows, _ in packed])).reshape(-1, col.COLUMNS)
-    flags = every[:, col.FLAGS].astype(np.int64)
-    last = np.flatnonzero(flags & col.LAST)
-    first = np.concatenate([[0], last[:-1] + 1])
-    middle = (first + last) // 2
-
-    acts = (flags & col.IDLE) == 0
-    acts[middle[[channel.element for channel in (*monitors, *steerers)]]] = acts[-1] = True
-    place = np.cumsum(acts) - 1
-    free = np.where(acts, 0.0, every[:, col.LENGTH])
-    table = np.zeros((place[-1] + 2, col.COLUMNS))
-    table[:-1] = every[acts]
-    table[:-1, col.GAP] = np.bincount(place + ~acts, free)
-    codes = np.empty((len(table) - 1, 4), np.int64)
-    codes[:, col.KIND], codes[:, col.FLAGS] = table[:-1, col.KIND], flags[acts]
-    is_monitor = codes[:, col.KIND] == col.MONITOR
-    codes[:, col.CHANNEL_X :] = np.where(is_monitor, len(monitors), len(steerers))[:, None]
-    stage_of = place[middle].tolist()
-    wired = [[Channel(stage_of[e], plane) for e, plane in part] for part in (monitors, steerers)]
-    for part in wired:
-        for number, (stage, plane) in enumerate(part):
-            codes[stage, col.CHANNEL_X + plane] = number
-
+    _, rows, arrays = zip(*packed(elements, beam), strict=True)
+    every = np.frombuffer(b"".join(rows)).reshape(-1, col.COLUMNS)
+    layout = _layout_of(every[:, : col.LENGTH + 1].tobytes(), tuple(monitors), tuple(steerers))
+    table = np.zeros((layout.acting.size + 1, col.COLUMNS))
+    table[:-1] = every[layout.acting]
+    table[:-1, col.GAP] = layout.gaps
     varying = [
-        Varying(int(place[first[number] + index]), column, values)
-        for number, (_, _, entries) in enumerate(packed)
-        if entries
+        Varying(stage, column, values)
+        for first, entries in compress(zip(layout.first, arrays, strict=True), arrays)
         for index, column, values in entries
-        if acts[first[number] + index]
+        if (stage := layout.place[first + index]) >= 0
     ]
     for column, value in enumerate(_beam_row(beam, offset), col.ANOMALY):
         if isinstance(value, np.ndarray) and value.ndim:
-            varying.append(Varying(len(codes), column, value))
+            varying.append(Varying(layout.acting.size, column, value))
         else:
             table[-1, column] = value
-    passed = np.cumsum(free)
-    beyond = passed - np.concatenate([[0.0], passed[acts]])[place + 1]
-    return Program(table, codes, varying, wired[0], wired[1], place[last], beyond[last])
+    wiring = layout.monitors, layout.steerers
+    return Program(table, layout.codes, varying, *wiring, layout.last_stage, layout.beyond)
 
 
 def flattened(entries: Sequence[Varying], shape: tuple[int, ...]) -> list[Varying]:
@@ -199,8 +176,9 @@ def run_kernel(
     codes = program.codes.copy()
     for row, (stage, column, entry) in enumerate(varying):
         values[row], sources[stage, column] = entry, row
-    changing = (sources != len(varying)).any(axis=1)
-    codes[changing[:-1] | (sources[-1, : col.ETA] != len(varying)).any(), col.FLAGS] |= col.VARIES
+    if varying:
+        is_read = sources != len(varying)
+        codes[is_read[:-1].any(axis=1) | is_read[-1, : col.ETA].any(), col.FLAGS] |= col.VARIES
     record = np.empty((col.RECORDED * count if asked & col.RECORD else 0, samples))
     gain_of = np.zeros(samples, np.int64) if gain_of is None else gain_of
     closed_orbit_block(

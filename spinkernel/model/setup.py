@@ -16,7 +16,7 @@ from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with
 from .correction import OrbitCorrection, channels_of
 from .drivers import WienFilter
 from .elements import Element
-from .elements.base import element_from_dict, element_to_json
+from .elements.base import element_from_dict, element_to_json, with_settings
 from .numbers import (
     POSITIVE,
     WHOLE,
@@ -320,7 +320,8 @@ class Setup(Remembering):
             JSON, which ``from_json`` turns back into an equal setup.
         """
         elements = ", ".join([memo_of(e).get("json") or element_to_json(e) for e in self.elements])
-        return f'{{"elements": [{elements}], {json_fields(self, without=("elements",))}}}'
+        own = {name: value for name, value in vars(self).items() if name != "elements"}
+        return f'{{"elements": [{elements}]{"".join(json_fields(type(self), own).values())}}}'
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -363,25 +364,27 @@ class Setup(Remembering):
 
     def _changed(self, settings: Mapping[str, Any], *, is_checked: bool) -> Self:
         changes: dict[int, dict[str, Any]] = {OWN: {}}
-        locate = self._addresses.locate
+        locate, known = self._addresses.locate, shared(self).setdefault("settings", {})
         for name, value in settings.items():
-            owner, parameter = place = locate(name, _CHOICES)
+            if name not in known:
+                owner, parameter = locate(name, _CHOICES)
+                field = settings_of(type(self._owner(owner)))[parameter]
+                known[name] = owner, parameter, field.metadata["rule"], field.default is None
+            owner, parameter, rule, may_be_none = known[name]
             new = changes.setdefault(owner, {})
             if parameter in new:
-                first = next(other for other in settings if locate(other) == place)
+                first = next(other for other in settings if locate(other) == (owner, parameter))
                 raise InputError(f"{first} and {name} are the same setting: give one")
-            if not is_checked:
-                field = settings_of(type(self._owner(owner)))[parameter]
-                if value is not None or field.default is not None:
-                    value = checked_number(name, value, rule := field.metadata["rule"])
-                    value = int(value) if rule is WHOLE else value
+            if not (is_checked or (may_be_none and value is None)):
+                value = checked_number(name, value, rule)
+                value = int(value) if rule is WHOLE else value
             new[parameter] = value
         own = changes.pop(OWN)
         if PARTICLE in changes:
             own["particle"] = unchecked_copy(self.particle, changes.pop(PARTICLE))
         elements = list(self.elements)
         for index, new in changes.items():
-            elements[index] = unchecked_copy(elements[index], new)
+            elements[index] = with_settings(elements[index], new)
         copy = unchecked_copy(self, own | {"elements": tuple(elements)})
         memo_of(copy)["shared"] = shared(self)
         return copy

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _NO_DRIVER = WienFilter("no driver", e_integral=0.0)
 _DRIFT = Drift("driver")
 _HARMLESS = np.array([0.6, 0.0, 0.8, 0.0, 2.0])  # a turn that no engine minds
 _MOMENTUM_STEP = 1e-6
+_length_of = attrgetter("length")
 
 
 def shared(setup: Setup) -> dict[Any, Any]:
@@ -81,7 +83,7 @@ def path_of(setup: Setup) -> Sequence[Element]:
         known["is_table"] = any(isinstance(element, OnOrbit) for element in others)
     length: Value = 0.0 if known["is_table"] else last.length
     if setup.circumference is not None and not known["is_table"]:
-        filled = sum([element.length for element in others])
+        filled = sum(map(_length_of, others))
         length = np.where(abs(filled - setup.circumference) <= 1e-9 * filled, 0.0, length)[()]
     return [*others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})]
 
@@ -184,7 +186,7 @@ def circumference(setup: Setup) -> Value:
     """Of the design orbit, in m."""
     if setup.circumference is not None:
         return setup.circumference
-    return sum([element.length for element in setup.elements])
+    return sum(map(_length_of, setup.elements))
 
 
 def edm_tilt(setup: Setup) -> Value:

@@ -296,3 +296,22 @@ class TestBadRings:
     def test_what_cannot_be_done_is_named(self, attempt, message):
         with pytest.raises(sk.InputError, match=message):
             attempt()
+
+
+@pytest.mark.parametrize("kind", ["magnets", "electric", "table"])
+def test_a_loop_of_replaces_gives_the_rings_that_their_stored_setups_give(kind, tmp_path):
+    ring = {
+        "magnets": lambda: small_ring(twist=0.3, k2l=2.0, gradient=0.005, **KICKS),
+        "electric": lambda: sk.edm_ring("prototype", **{"F1.b_x": 1e-6, "F2.b_z": 1e-4}),
+        "table": lambda: sk.read_tfs(with_gaps("offset.tfs", tmp_path)),
+    }[kind]()
+    names = [e.name for e in ring.elements if hasattr(e, "field_error")]
+    errors = [f"{name}.{error}" for name in names for error in ("dy", "pitch", "field_error")]
+    rng, chained = np.random.default_rng(1), ring
+    for is_zero in (0.0, 0.0, 0.3):
+        values = rng.normal(0, 1e-6, len(errors)) * (rng.random(len(errors)) >= is_zero)
+        settings = dict(zip(errors, values.tolist(), strict=True))
+        setup, chained = ring.replace(**settings), chained.replace(**settings)
+        stored = sk.Setup.from_json(setup.to_json())
+        assert stored == setup and stored.to_json() == setup.to_json() == chained.to_json()
+        assert sk.closed_orbit(setup).identical(sk.closed_orbit(stored))

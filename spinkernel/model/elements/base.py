@@ -17,9 +17,11 @@ from ..numbers import (
     Value,
     check_settings,
     checked_array,
+    is_set,
     json_fields,
     memo_of,
     option,
+    unchecked_copy,
 )
 from ..particle import Beam
 
@@ -57,7 +59,7 @@ def cos_sin(angle: Value) -> tuple[Value, Value]:
 
 def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     """A stage of the closed-orbit kernel, with the flags that its ``columns`` call for."""
-    kept = {c: v for c, v in columns.items() if isinstance(v, np.ndarray) or v}
+    kept = {c: v for c, v in columns.items() if (v if type(v) is float else is_set(v))}
     active = kept.keys()
     if kind == col.MONITOR or (active <= _SHAPING and not flags & col.TABLED):
         flags |= 0 if isinstance(kept.get(col.LENGTH), np.ndarray) else col.IDLE
@@ -209,8 +211,23 @@ def element_to_json(element: Element) -> str:
     """The text is kept, since every result stores its whole ring."""
     memo = memo_of(element)
     if "json" not in memo:
-        memo["json"] = f'{{"kind": "{type(element).__name__}", {json_fields(element)}}}'
+        kind = type(element)
+        if "origin" in memo:
+            origin, changes = memo["origin"]
+            if "fields" not in (known := memo_of(origin)):
+                known["fields"] = json_fields(kind, vars(origin))
+            fields = known["fields"] | json_fields(kind, changes)
+        else:
+            fields = json_fields(kind, vars(element))
+        memo["json"] = f'{{"kind": "{kind.__name__}"{"".join(fields.values())}}}'
     return memo["json"]
+
+
+def with_settings(element: Element, changes: Changes) -> Element:
+    """A copy that knows how it differs from its first ancestor, so that its JSON is soon made."""
+    copy, earlier = unchecked_copy(element, changes), memo_of(element).get("origin")
+    memo_of(copy)["origin"] = (earlier[0], earlier[1] | changes) if earlier else (element, changes)
+    return copy
 
 
 def element_from_dict(stored: dict[str, Any]) -> Element:
