@@ -46,6 +46,8 @@ def link(function: Callable[..., Any], *, forceinline: bool) -> None:
     def dispatcher() -> Any:
         options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         options |= {"forceinline": forceinline, "error_model": "numpy"}
+        # The kernel holds the arrays, so counting references to them here would only cost time.
+        options["_nrt"] = "allocate" in function.__code__.co_names
         return numba.njit(pipeline_class=_ForLinking, **options)(function)
 
     class Typing(AbstractTemplate):

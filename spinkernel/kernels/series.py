@@ -121,15 +121,18 @@ def _analyse_to(
     _put(terms, 0, _scaled(weight, mean))
     excess = -_NOISE * size_of(quaternion_at(terms, 0))
     for k in range(1, harmonics + 1):
+        # One sum after the other: both at once need more registers than AVX2 has.
         even = quaternion_at(values, 0)
-        odd = _scaled(0.0, even)
         for j in range(1, harmonics + 1):
             even = _plus(even, basis[k, j, 0], quaternion_at(spare, 2 * j - 1))
-            odd = _plus(odd, basis[k, j, 1], quaternion_at(spare, 2 * j))
-        even, odd = _scaled(2 * weight, even), _scaled(2 * weight, odd)
+        even = _scaled(2 * weight, even)
         _put(terms, 2 * k - 1, even)
+        size, odd = size_of(even), _scaled(basis[k, 1, 1], quaternion_at(spare, 2))
+        for j in range(2, harmonics + 1):
+            odd = _plus(odd, basis[k, j, 1], quaternion_at(spare, 2 * j))
+        odd = _scaled(2 * weight, odd)
         _put(terms, 2 * k, odd)
-        excess = fma(1.0 if k >= harmonics - 1 else -_NOISE, size_of(even) + size_of(odd), excess)
+        excess = fma(1.0 if k >= harmonics - 1 else -_NOISE, size + size_of(odd), excess)
     series[ERROR] = inherited + where_positive(-excess, 0.0, excess)  # NaN passes through
 
 
