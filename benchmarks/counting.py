@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spinkernel.kernels import closed_orbit, orbit_turn
+from spinkernel.kernels import closed_orbit, table
 from spinkernel.model import program
 
 _PER_CALL = {np.multiply: 1, np.cos: 11, np.sin: 11}  # as the kernel's own polynomials take
@@ -52,7 +52,7 @@ def operations_of(call):
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         for name, function in replaced.items():
             patch.setattr(closed_orbit, name, function)
-        patch.setattr(orbit_turn, "lane", lambda rows, row, _: float(rows[row]))
+        patch.setattr(table, "lane", lambda rows, row, _: float(rows[row]))
         patch.setattr(program, "closed_orbit_block", lambda _, *given, **__: block(0, *given))
         Counted.total = 0
         result = call()

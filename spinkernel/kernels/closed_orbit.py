@@ -21,7 +21,6 @@ from .orbit_turn import (
     SIDES,
     SIZE,
     SPARE,
-    largest_lane,
     turn,
 )
 from .simd import (
@@ -36,7 +35,7 @@ from .simd import (
     sqrt,
     where_positive,
 )
-from .table import Floats, Integers, gather, scatter
+from .table import Floats, Integers, gather, largest_lane, scatter
 
 _MOST_ROUNDS = 80
 _ROUNDING = 2.0**-52

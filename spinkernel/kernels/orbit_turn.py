@@ -31,8 +31,8 @@ from .orbit_spin import (
     spin_in_thin_field,
     turn_by,
 )
-from .simd import NARROW, Rows, Vector, fma, lane, larger, where_positive
-from .table import Floats, Integers
+from .simd import Rows, Vector, fma, larger, where_positive
+from .table import Floats, Integers, largest_lane
 
 PARTICLES = 5  # the orbit, and a neighbour along each coordinate
 NEIGHBOUR = 2.0**-30  # m or rad
@@ -43,16 +43,6 @@ BEAM, BEFORE, NODES, SIDES, SIZE = 20, 30, 34, 50, 52
 MATRIX, INVERSE, SPARE = 53, 69, 85
 GIVEN = 117
 FOUND = GIVEN + col.COLUMNS
-
-
-@subroutine
-def largest_lane(rows: Rows, index: int) -> float:
-    """Of those that are numbers, and at least 0."""
-    largest = 0.0
-    for place in range(NARROW):
-        if lane(rows, index, place) > largest:
-            largest = lane(rows, index, place)
-    return largest
 
 
 @subroutine

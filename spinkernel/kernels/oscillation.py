@@ -11,7 +11,7 @@ import numpy as np
 from .jit import Kernel, inlined, subroutine
 from .maths import TAU, cos_sin, turned
 from .simd import NARROW, Rows, Vector, allocate, fma, release, set_lane, sqrt, where_positive
-from .table import Floats, blocks_of, gather, scatter
+from .table import Floats, blocks_of, gather, largest_lane, scatter
 
 
 class Oscillations(NamedTuple):
@@ -28,6 +28,7 @@ class Oscillations(NamedTuple):
 
 _FREQUENCY, _LEVERAGE, _STEP, _AMPLITUDE, _SLOPE, _SLOPE_LEVERAGE, _RESIDUAL = range(7)
 _MEAN, _A, _B, _DATA = range(7, 11)
+_ROUNDING = 2.0**-51  # of a frequency: its cosine and sine are no better
 
 
 @inlined
@@ -101,7 +102,11 @@ def oscillation_block(
             set_lane(rows, _DATA + point, index, values[point] - values[0])
     for iteration in range(iterations + 1):
         if iteration:
-            rows[_FREQUENCY] += rows[_STEP]
+            # A lane whose step is below rounding stays, whether or not the others go on.
+            rows[_RESIDUAL] = unsettled = abs(rows[_STEP]) - _ROUNDING * abs(rows[_FREQUENCY])
+            if not largest_lane(rows, _RESIDUAL):
+                break
+            rows[_FREQUENCY] += where_positive(unsettled, rows[_STEP], 0.0)
         _solve(rows, points)
     _sum_residuals(rows, points)
     scatter(rows, fitted, first, NARROW)

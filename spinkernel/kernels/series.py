@@ -10,13 +10,7 @@ import numpy as np
 
 from .jit import inlined, subroutine
 from .maths import TAU, Quaternion, cos_sin, fraction_of, product, renormalised, turned
-from .simd import (
-    Rows,
-    Vector,
-    fma,
-    larger,
-    where_positive,
-)
+from .simd import Rows, Vector, fma, larger, reload_rows, where_positive
 from .table import (
     COS_TILT,
     DETUNING,
@@ -37,11 +31,12 @@ ERROR, TERMS = 0, 1
 
 @cache
 def fourier_basis(harmonics: int) -> Floats:
-    """cos and sin of harmonic k at phase j, of shape (H + 1, H + 1, 2)."""
+    """cos and sin of harmonic k at phase j, then both with a phase's weight: (H + 1, H + 1, 4)."""
     phases = 2 * harmonics + 1
     steps = np.outer(np.arange(harmonics + 1), np.arange(harmonics + 1))
     angle = 8 * np.arctan(np.longdouble(1)) * ((steps + harmonics) % phases - harmonics) / phases
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).astype(np.float64)
+    waves = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    return np.concatenate([waves, 2 * waves / phases], axis=-1).astype(np.float64)
 
 
 @inlined
@@ -119,18 +114,17 @@ def _analyse_to(
         mean = _plus(mean, 1.0, quaternion_at(spare, 2 * j - 1))
     weight = 1.0 / (2 * harmonics + 1)
     _put(terms, 0, _scaled(weight, mean))
+    _put(spare, 0, _scaled(2 * weight, quaternion_at(values, 0)))
     excess = -_NOISE * size_of(quaternion_at(terms, 0))
     for k in range(1, harmonics + 1):
         # One sum after the other: both at once need more registers than AVX2 has.
-        even = quaternion_at(values, 0)
+        even = quaternion_at(spare, 0)
         for j in range(1, harmonics + 1):
-            even = _plus(even, basis[k, j, 0], quaternion_at(spare, 2 * j - 1))
-        even = _scaled(2 * weight, even)
+            even = _plus(even, basis[k, j, 2], quaternion_at(spare, 2 * j - 1))
         _put(terms, 2 * k - 1, even)
-        size, odd = size_of(even), _scaled(basis[k, 1, 1], quaternion_at(spare, 2))
+        size, odd = size_of(even), _scaled(basis[k, 1, 3], quaternion_at(spare, 2))
         for j in range(2, harmonics + 1):
-            odd = _plus(odd, basis[k, j, 1], quaternion_at(spare, 2 * j))
-        odd = _scaled(2 * weight, odd)
+            odd = _plus(odd, basis[k, j, 3], quaternion_at(spare, 2 * j))
         _put(terms, 2 * k, odd)
         excess = fma(1.0 if k >= harmonics - 1 else -_NOISE, size + size_of(odd), excess)
     series[ERROR] = inherited + where_positive(-excess, 0.0, excess)  # NaN passes through
@@ -167,26 +161,30 @@ def _extend_to(
         cosine, sine = turned(cosine, sine, base_cosine, base_sine)
     _follow(values, 0, at_zero)
     for j in range(1, harmonics + 1):
+        odd = _scaled(basis[j, 1, 1], quaternion_at(spare, 2))
+        for k in range(2, harmonics + 1):
+            odd = _plus(odd, basis[j, k, 1], quaternion_at(spare, 2 * k))
+        _put(spare, 0, odd)
+        reload_rows()
         even = quaternion_at(terms, 0)
-        odd = _scaled(0.0, even)
         for k in range(1, harmonics + 1):
             even = _plus(even, basis[j, k, 0], quaternion_at(spare, 2 * k - 1))
-            odd = _plus(odd, basis[j, k, 1], quaternion_at(spare, 2 * k))
+        odd = quaternion_at(spare, 0)
+        _put(spare, 0, _plus(even, -1.0, odd))
         _follow(values, 2 * j - 1, _plus(even, 1.0, odd))
-        _follow(values, 2 * j, _plus(even, -1.0, odd))
+        _follow(values, 2 * j, quaternion_at(spare, 0))
 
 
 @inlined
 def evaluate(series: Rows, harmonics: int, rf_cosine: Vector, rf_sine: Vector) -> Quaternion:
     terms = series + TERMS
     cosine, sine = rf_cosine, rf_sine
-    even = quaternion_at(terms, 0)
-    odd = _scaled(0.0, even)
-    for k in range(1, harmonics + 1):
-        even = _plus(even, cosine, quaternion_at(terms, 2 * k - 1))
-        odd = _plus(odd, sine, quaternion_at(terms, 2 * k))
+    wobble = _plus(_scaled(cosine, quaternion_at(terms, 1)), sine, quaternion_at(terms, 2))
+    for k in range(2, harmonics + 1):
         cosine, sine = turned(cosine, sine, rf_cosine, rf_sine)
-    return renormalised(_plus(even, 1.0, odd))
+        wobble = _plus(wobble, cosine, quaternion_at(terms, 2 * k - 1))
+        wobble = _plus(wobble, sine, quaternion_at(terms, 2 * k))
+    return renormalised(_plus(wobble, 1.0, quaternion_at(terms, 0)))
 
 
 @subroutine

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .jit import inlined, subroutine
 from .maths import fraction_of
-from .simd import Rows, Vector, fma, lane, set_lane
+from .simd import NARROW, Rows, Vector, fma, lane, set_lane
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -49,6 +49,16 @@ def scatter(rows: Rows, table: Floats, first: int, width: int) -> None:
     for row in range(table.shape[0]):
         for index in range(min(width, table.shape[1] - first)):
             table[row, first + index] = lane(rows, row, index)
+
+
+@subroutine
+def largest_lane(rows: Rows, index: int) -> float:
+    """Of the ``NARROW`` lanes that are numbers, and at least 0."""
+    largest = 0.0
+    for place in range(NARROW):
+        if lane(rows, index, place) > largest:
+            largest = lane(rows, index, place)
+    return largest
 
 
 @inlined
