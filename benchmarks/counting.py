@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spinkernel.kernels import closed_orbit, table
+from spinkernel.kernels import closed_orbit, orbit_turn, table
 from spinkernel.model import program
 
 _PER_CALL = {np.multiply: 1, np.cos: 11, np.sin: 11}  # as the kernel's own polynomials take
@@ -36,12 +36,12 @@ class Rows:
         self.values[self.first + row] = float(value)
 
 
-def _gather(rows, table, *_):
-    rows.values[rows.first : rows.first + len(table)] = table[:, 0]
+def _gather(rows, table, first, _):
+    rows.values[rows.first : rows.first + len(table)] = table[:, first]
 
 
-def _scatter(rows, table, *_):
-    table[:] = rows.values[rows.first : rows.first + len(table), None]
+def _scatter(rows, table, first, width):
+    table[:, first : first + width] = rows.values[rows.first : rows.first + len(table), None]
 
 
 def operations_of(call):
@@ -52,7 +52,8 @@ def operations_of(call):
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         for name, function in replaced.items():
             patch.setattr(closed_orbit, name, function)
-        patch.setattr(table, "lane", lambda rows, row, _: float(rows[row]))
+        for module in (orbit_turn, table):
+            patch.setattr(module, "lane", lambda rows, row, _: float(rows[row]))
         patch.setattr(program, "closed_orbit_block", lambda _, *given, **__: block(0, *given))
         Counted.total = 0
         result = call()

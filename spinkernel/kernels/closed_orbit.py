@@ -38,7 +38,7 @@ from .simd import (
 from .table import Floats, Integers, gather, largest_lane, scatter
 
 _MOST_ROUNDS = 80
-_ROUNDING = 2.0**-52
+_ROUNDING = 2.0**-50  # of the orbit's size: a turn's own rounding is no smaller
 _STALLED = 1e-10  # of the orbit's size: below it, a step that no longer shrinks is rounding
 _STALE = 2e-5  # m or rad that the orbit may move before its matrix is taken again
 

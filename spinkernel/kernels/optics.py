@@ -11,6 +11,7 @@ from .jit import inlined, subroutine
 from .maths import Quaternion, Triple, added, cross, product, rotated, scaled, turned
 from .simd import Rows, Vector, fma, larger, rint, sqrt, where_positive
 from .spin_rules import cos_sin_of, face_focusing, polynomial
+from .table import largest_lane
 
 # A stage's rows of coefficients
 ENTER, LEAVE = 0, 16  # frames: a matrix, a shift and a quaternion
@@ -22,6 +23,7 @@ CUBIC = 54  # three: of x·p², x³ and x·y²
 POTENTIAL = 57  # five: of x, x², y², x³ and x·y²
 FACES, FACE_ROWS = 62, 8
 JUMP, HIDDEN = 78, 82
+MOST = 86  # slices, of all lanes
 STEP, CURVATURE = LRAD, SCALE  # of a body: the length of a slice, and 1/ρ without its sign
 STRIDE = 87
 # The thin stages use the rows of the flows.
@@ -120,11 +122,12 @@ def _store_flow(flow: Rows, step: Vector, k_x: Vector, k_y: Vector, force: Vecto
 
 
 @inlined
-def _slices(phase: Vector, most: float) -> Vector:
+def _store_slices(stage: Rows, phase: Vector, most: float) -> None:
     """Each sample's own count, so that its result does not depend on its neighbours."""
     count = larger(rint(phase * (1 / most) + 0.5), 1.0)
     # A body that would need more is given up.
-    return where_positive(count - MOST_SLICES, math.nan, count)
+    stage[SLICES] = where_positive(count - MOST_SLICES, math.nan, count)
+    stage[MOST] = largest_lane(stage, SLICES)
 
 
 @subroutine
@@ -164,7 +167,7 @@ def _prepare_body(stage: Rows, given: Rows, beam: Rows, b_change: Vector, e_chan
     precession = beam[col.ANOMALY] * gamma * (k0 + e0 * speed * speed) - e0 / gamma
     rate = larger(sqrt(larger(abs(k_x), abs(k_y))), abs(h))
     rate = where_positive(abs(e0), larger(rate, abs(precession)), rate)
-    stage[SLICES] = _slices(rate * given[col.LENGTH], _CUBIC_PHASE)
+    _store_slices(stage, rate * given[col.LENGTH], _CUBIC_PHASE)
     step = given[col.LENGTH] / stage[SLICES]
     stage[STEP], stage[CURVATURE] = step, abs(h)
     _store_flow(stage + OUTER, GAUSS_NODE * step, k_x, k_y, force)
@@ -209,7 +212,7 @@ def prepare(stage: Rows, given: Rows, beam: Rows, kind: int, flags: int) -> None
             stage[JUMP + row] = given[col.JUMP + row]
     if kind == col.QUADRUPOLE:
         k1 = stage[GRADIENT] = scale * given[col.K1] / given[col.LENGTH]
-        stage[SLICES] = _slices(sqrt(abs(k1)) * given[col.LENGTH], _LINEAR_PHASE)
+        _store_slices(stage, sqrt(abs(k1)) * given[col.LENGTH], _LINEAR_PHASE)
         stage[STEP], stage[CURVATURE] = given[col.LENGTH] / stage[SLICES], given[ZERO]
         _store_flow(stage + OUTER, stage[STEP], k1, -k1, given[ZERO])
     elif kind >= col.BEND:

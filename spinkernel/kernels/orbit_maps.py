@@ -54,8 +54,17 @@ def drift(particles: Rows, count: int, length: Vector) -> None:
 
 
 @subroutine
+def cross_slant(particles: Rows, count: int, length: Vector) -> None:
+    """The slant over a ``length`` of a body."""
+    across, up = _slant(particles, length)
+    for at in range(0, 4 * count, 4):
+        particles[at] += across
+        particles[at + 2] += up
+
+
+@subroutine
 def cross_end(particles: Rows, count: int, length: Vector, rise: Vector) -> None:
-    """The slant over a ``length`` of a body, and an end where its gradient has this ``rise``."""
+    """The same, and a quadrupole's end where its gradient has this ``rise``."""
     x, px, y, py = load(particles)
     across, up = _slant(particles, length)
     xx, yy, xy, quarter = x * x, y * y, -2.0 * x * y, 0.25 * rise
@@ -116,23 +125,27 @@ def linear_slice(particles: Rows, count: int, stage: Rows, left: Vector) -> None
 
 
 @inlined
-def _cubic_kick(point: Point, cubic: Rows, node: Rows) -> Point:
+def _cubic_kick(point: Point, cubic: Rows, node: Rows, is_kept: bool) -> Point:
     x, px, y, py = point
     longer = cubic[0] * x
     force = fma(cubic[0], fma(px, px, py * py), fma(cubic[1] * x, x, cubic[2] * y * y))
     kicked = fma(longer, px, x), fma(-0.5, force, px), fma(longer, py, y), fma(-cubic[2] * x, y, py)
-    store(node, point)
-    store(node + 4, kicked)
+    if is_kept:
+        store(node, point)
+        store(node + 4, kicked)
     return kicked
 
 
 @subroutine
-def cubic_slice(particles: Rows, count: int, stage: Rows, left: Vector, nodes: Rows) -> None:
-    """``nodes`` keeps the first particle on both sides of each of the two kicks."""
-    for at in range(4 * count - 4, -1, -4):
+def cubic_slice(
+    particles: Rows, count: int, stage: Rows, left: Vector, nodes: Rows, is_kept: bool
+) -> None:
+    """``nodes`` can keep a single particle on both sides of each of the two kicks."""
+    cubic = stage + row.CUBIC
+    for at in range(0, 4 * count, 4):
         point = _flowed(load(particles + at), stage + row.OUTER)
-        point = _flowed(_cubic_kick(point, stage + row.CUBIC, nodes), stage + row.INNER)
-        point = _flowed(_cubic_kick(point, stage + row.CUBIC, nodes + 8), stage + row.OUTER)
+        point = _flowed(_cubic_kick(point, cubic, nodes, is_kept), stage + row.INNER)
+        point = _flowed(_cubic_kick(point, cubic, nodes + 8, is_kept), stage + row.OUTER)
         store_where(left, particles + at, point)
 
 

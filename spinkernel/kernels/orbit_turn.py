@@ -7,6 +7,7 @@ from .orbit_maps import (
     change_frame,
     cross_end,
     cross_face,
+    cross_slant,
     cross_solenoid,
     cubic_slice,
     drift,
@@ -31,8 +32,8 @@ from .orbit_spin import (
     spin_in_thin_field,
     turn_by,
 )
-from .simd import Rows, Vector, fma, larger, where_positive
-from .table import Floats, Integers, largest_lane
+from .simd import Rows, Vector, fma, lane, larger, where_positive
+from .table import Floats, Integers
 
 PARTICLES = 5  # the orbit, and a neighbour along each coordinate
 NEIGHBOUR = 2.0**-30  # m or rad
@@ -82,14 +83,15 @@ def _cross_body(work: Rows, stage: Rows, kind: int, flags: int, count: int, aske
         face_velocity(spin, orbit, -1.0)
         spin_at_electric_end(spin, beam, stage, orbit, 1.0)
     half = 0.5 * stage[row.STEP]
-    gradient = stage[row.GRADIENT] if kind == col.QUADRUPOLE else 0.0 * half
-    if kind != col.QUADRUPOLE:
+    if kind == col.QUADRUPOLE:
+        cross_end(orbit, count, half, stage[row.GRADIENT])
+    else:
         cross_face(orbit, count, stage + row.FACES)
-    cross_end(orbit, count, half, gradient)
-    for done in range(int(largest_lane(stage, row.SLICES))):
+        cross_slant(orbit, count, half)
+    for done in range(int(lane(stage, row.MOST, 0))):
         left = slices - done
         if done:
-            cross_end(orbit, count, where_positive(left, stage[row.STEP], 0.0), 0.0 * half)
+            cross_slant(orbit, count, where_positive(left, stage[row.STEP], 0.0))
             _watch(work, curvature)
             if asked & col.COUNT_TURNS:
                 _count_crossings(work, stage, flags & col.MOVED != 0)
@@ -100,7 +102,7 @@ def _cross_body(work: Rows, stage: Rows, kind: int, flags: int, count: int, aske
         if kind == col.QUADRUPOLE:
             linear_slice(orbit, count, stage, left)
             continue
-        cubic_slice(orbit, count, stage, left, work + NODES)
+        cubic_slice(orbit, count, stage, left, work + NODES, is_spinning)
         if is_spinning:
             slower = stage[row.POTENTIAL] * stage[row.LENGTH] / (beam[col.GAMMA] * beam[col.GAMMA])
             outside = 0.25 * (work[NODES] + work[NODES + 4] + work[NODES + 8] + work[NODES + 12])
@@ -108,8 +110,10 @@ def _cross_body(work: Rows, stage: Rows, kind: int, flags: int, count: int, aske
             work[FOUND + col.DELAY] += where_positive(left, delay, 0.0)
             if kind == col.ELECTRIC:
                 spin_in_electric_slice(spin, beam, stage, work + NODES, left)
-    cross_end(orbit, count, half, -gradient)
-    if kind != col.QUADRUPOLE:
+    if kind == col.QUADRUPOLE:
+        cross_end(orbit, count, half, -stage[row.GRADIENT])
+    else:
+        cross_slant(orbit, count, half)
         cross_face(orbit, count, stage + row.FACES + row.FACE_ROWS)
     if flags & (col.TABLED | col.MIRRORED) == col.TABLED:
         shift(orbit, count, stage + row.HIDDEN)

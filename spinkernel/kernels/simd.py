@@ -28,6 +28,8 @@ _CHOSEN = getattr(config, "CPU_FEATURES", None)  # NUMBA_CPU_FEATURES
 _FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # Two registers a variable: enough independent work to hide the FMA latency, and no spills.
 WIDE = 16 if "+avx512f" in _FEATURES else 8
+# LLVM makes a masked store of `row = where(..., new, row)`, which AVX2 does very slowly on AMD.
+_AVOIDS_MASKS = "+avx2" in _FEATURES and "+avx512f" not in _FEATURES
 
 _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(32)
@@ -121,7 +123,8 @@ def _vector_function(
 
 def _emit_where_positive(builder: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
     positive = builder.fcmp_ordered(">", test, ir.Constant(test.type, None))
-    return builder.select(positive, chosen, otherwise)
+    selected = builder.select(positive, chosen, otherwise)
+    return _llvm("llvm.arithmetic.fence")(builder, selected) if _AVOIDS_MASKS else selected
 
 
 def _emit_larger(builder: Any, a: Any, b: Any) -> Any:
