@@ -27,8 +27,6 @@ RATIOS = [
     ("MAD-X twiss", "closed rings", 300),
     ("MAD-X twiss", "corrected rings", None),
     ("MAD-X twiss", "one closed ring", 5),
-    ("20,000 closed rings, 1", "20,000 closed rings, 2", 1.8),
-    ("200,000 closed rings, 1", "200,000 closed rings, 2", 1.8),
     ("plain bunch", "bunch", 8),
     ("fill, turn by turn", "fill with feedback", 200),
     ("import numba, lmfit, xarray", "spinkernel map", 1 / 1.5),

@@ -26,7 +26,7 @@ def verdict(ratio, target):
 
 def test_a_million_strengths_beside_the_release(against_release, report):
     timed = "sk.resonance_strength(setup, scan={'wf_angle': side, 'chi1': side})"
-    released, ours = against_release(PREPARE, timed)
+    released, ours = against_release(PREPARE, timed, rounds=5)
     times = f"{ours:.3g} s, and {released:.3g} s in the release"
     report(f"a million strengths take {times}: {verdict(released / ours, 2)}")
 
@@ -59,9 +59,9 @@ def second_thread(function, rounds):
     ("function", "options", "rounds"),
     [
         (sk.track, {"turns": 10_000, "points": 11, "method": "turns"}, 3),
-        (sk.track, {"turns": 750_000_000, "points": 11, "method": "floquet"}, 3),
+        (sk.track, {"turns": 750_000_000, "points": 11, "method": "floquet"}, 8),
         (sk.resonance_strength, {}, 3),
-        (sk.spin_orbit, {}, 30),
+        (sk.spin_orbit, {}, 100),
     ],
     ids=["turns", "floquet", "strength", "spin_orbit"],
 )
@@ -91,6 +91,7 @@ def test_two_threads_on_closed_orbits(report, order):
 
 def million_closed_orbits(order):
     setup, scan = misaligned_quadrupoles(10**6, order)
+    setup = setup.replace(correction=sk.OrbitCorrection("BPM*", ["SH*", "SV*"]))
     start = time.perf_counter()
     assert sk.spin_orbit(setup, scan=scan).ok.all()
     seconds = time.perf_counter() - start
@@ -104,7 +105,7 @@ def test_the_memory_of_a_million_closed_orbits(report, order):
     done = subprocess.run([sys.executable, __file__, order], check=True, capture_output=True)
     seconds, beyond = json.loads(done.stdout)
     report(
-        f"a million closed orbits, from a table in {order} order, take {seconds:.3g} s and "
+        f"a million corrected rings, from a table in {order} order, take {seconds:.3g} s and "
         f"{beyond / 1e6:.0f} MB beyond their settings, Python included (target 1000)"
     )
     assert beyond < 1e9

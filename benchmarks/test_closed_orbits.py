@@ -1,6 +1,5 @@
 """Misaligned rings on their closed orbit: beside MAD-X, and beside an integration of the fields."""
 
-import subprocess
 import sys
 from functools import partial
 
@@ -11,7 +10,7 @@ from counting import operations_of
 from release import ROOT
 
 import spinkernel as sk
-from spinkernel.cli.bench.speed import best_time, using_threads
+from spinkernel.cli.bench.speed import best_time
 from spinkernel.kernels.simd import NARROW
 from spinkernel.kernels.yardsticks import only_fmas
 
@@ -48,35 +47,8 @@ def test_beside_madx(seconds, report, one_thread):
     report(f"a closed ring takes {operations:,} multiplications and FMAs: {share:.0%} of the peak")
 
 
-def test_a_second_thread(seconds):
-    for count in (20_000, 200_000):
-        for threads in (1, 2):
-            with using_threads(threads):
-                seconds[f"{count:,} closed rings, {threads}"] = per_ring(COSY, ERRORS, count)
-
-
-def test_a_million_rings(report):
-    code = f"""
-import resource, time, numpy as np, pandas as pd, spinkernel as sk
-ring = sk.cosy(optics=True, correction=sk.{CORRECTION})
-lenses = [e.name for e in ring.elements if e.name[0] == "Q"]
-names = [f"{{name}}.{{error}}" for name in lenses for error in ("dx", "dy", "roll")]
-values = np.random.default_rng(1).normal(0, 2e-4, (len(names), 10**6))
-points = pd.DataFrame(values.T, columns=names, copy=False)
-sk.spin_orbit(ring, scan=points[:8])
-start = time.perf_counter()
-assert sk.spin_orbit(ring, scan=points).ok.all()
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(time.perf_counter() - start, (peak - values.nbytes) / 1e9)
-"""
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
-    took, beyond = map(float, printed.split())
-    report(
-        f"a million corrected rings: {took:.1f} s, and {beyond:.2f} GB beyond their settings  "
-        f"(target 1: {'met' if beyond <= 1 else 'MISSED'})"
-    )
-
-
+# Of 20,000 random slopes, some are too near 0 to be known to 1%.
+@pytest.mark.filterwarnings(r"ignore:\d{1,3} of 20000 slopes are not known")
 @pytest.mark.parametrize("design", ["prototype", "electric", "hybrid"])
 def test_electric_rings(design, report, one_thread):
     ring, sizes = sk.edm_ring(design, frozen=True), dict.fromkeys(ERRORS, 1e-6) | {"E*.roll": 1e-6}

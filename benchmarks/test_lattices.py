@@ -62,7 +62,7 @@ def test_many_errors(report, tmp_path):
         ring = sk.Setup(parts, particle="deuteron", momentum=970)
         assert sk.apply_survey(ring, path).elements == ring.replace(**errors).elements
         jobs = (lambda: sk.apply_survey(ring, path), lambda: ring.replace(**errors))
-        return [best_time(job, 5) for job in jobs]
+        return [best_time(job, 15) for job in jobs]
 
     for name, few, many in zip(
         ("apply_survey", "replace"), *map(seconds, (1000, 10_000)), strict=True

@@ -8,11 +8,10 @@ import numpy as np
 import uncertainties
 
 from ..kernels.table import Floats
-from .solving import Solution, linear_solution, normal_solution, solve
+from .solving import Solution, blocks, linear_solution, normal_solution, solve
 
 _REWEIGHTINGS = 6
 _SAMPLE = 4096  # points of a large map, which start its fit and measure its approximation
-_BLOCK = 8192  # points whose columns stay in the cache
 
 
 def elliptic(u: Floats, v: Floats, a: float, b: float, u0: float, v0: float, c: float) -> Floats:
@@ -57,7 +56,7 @@ class ParaboloidModel(lmfit.Model):
         """Of lmfit's residual, one column a parameter."""
         at = params.valuesdict()
         rows = np.empty((len(at), u.size))
-        for part in _blocks(u.size):
+        for part in blocks(u.size):
             du, dv = u[part] - at["u0"], v[part] - at["v0"]
             slopes = {"a": du * du, "b": dv * dv, "c": 1.0}
             slopes |= {"u0": -2 * at["a"] * du, "v0": -2 * at.get("b", at["a"]) * dv}
@@ -67,10 +66,6 @@ class ParaboloidModel(lmfit.Model):
             for row, name in zip(rows, at, strict=True):
                 np.multiply(slopes[name], factor, out=row[part])
         return rows.T
-
-
-def _blocks(size: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
 def sample_of(size: int) -> Any:
@@ -172,7 +167,7 @@ def _refined(
     """One more linear solution over all points. As a correction, it is right to rounding."""
     errors = np.empty(squares.u.size)
     normal, right = np.zeros((coefficients.size,) * 2), np.zeros(coefficients.size)
-    for part in _blocks(errors.size):
+    for part in blocks(errors.size):
         u, v, values, sigma = squares(part)
         columns = model.columns(u, v)
         fitted = coefficients @ columns

@@ -12,6 +12,7 @@ from .record import Uncertain, formatted
 UNLIKELY = 1e-5  # probability of a χ² so high
 _MOST_EVALUATIONS = 1000
 _LEANING = 6  # degrees of freedom at which an error is half its own, and half the pooled one
+_BLOCK = 8192
 _MANY_POINTS = 200  # from here on, the residuals are as good as independent
 
 
@@ -97,18 +98,14 @@ def _from_residuals(
     Few residuals give a rough error, which is often too small. Each error is widened until 1.96
     of it is the 95% interval, for the degrees of freedom that it has by Satterthwaite's rule.
     """
-    basis = root.T @ jacobian.T
-    response, count = root @ basis, residual.size
+    count = residual.size
     scatter = np.ones(count) if scatter is None else scatter
     residual = np.where(np.abs(residual) < 1e-16, 1e-16, residual)
     if count < _MANY_POINTS:
-        covariance, freedom = _from_few_residuals(basis, response, residual, scatter)
+        basis = root.T @ jacobian.T
+        covariance, freedom = _from_few_residuals(basis, root @ basis, residual, scatter)
     else:
-        terms = response * response
-        terms *= scatter
-        freedom = terms.sum(axis=1) ** 2 / np.einsum("ij,ij->i", terms, terms)
-        response *= residual / np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", basis, basis), 1e-6))
-        covariance = response @ response.T
+        covariance, freedom = _from_many_residuals(root, jacobian, residual, scatter)
     factors = widening(np.clip(np.nan_to_num(freedom), 1, count))
     return covariance * np.outer(factors, factors)
 
@@ -118,6 +115,28 @@ def widening(freedom: Any) -> Any:
     from scipy.special import ndtri, stdtrit
 
     return stdtrit(freedom, 0.975) / ndtri(0.975)
+
+
+def blocks(size: int) -> list[slice]:
+    """Runs of points whose columns stay in the cache."""
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
+def _from_many_residuals(
+    root: Floats, jacobian: Floats, residual: Floats, scatter: Floats
+) -> tuple[Floats, Floats]:
+    """The covariance, and each error's degrees of freedom."""
+    covariance, sums, squares = np.zeros(root.shape), np.zeros(len(root)), np.zeros(len(root))
+    for part in blocks(residual.size):
+        basis = root.T @ jacobian[part].T
+        response, leverage = root @ basis, np.einsum("ij,ij->j", basis, basis)
+        terms = response * response
+        terms *= scatter[part]
+        sums += terms.sum(axis=1)
+        squares += np.einsum("ij,ij->i", terms, terms)
+        response *= residual[part] / np.sqrt(np.maximum(1 - leverage, 1e-6))
+        covariance += response @ response.T
+    return covariance, sums**2 / squares
 
 
 def _from_few_residuals(
