@@ -53,20 +53,19 @@ def test_read_tfs(against_release, report, tmp_path):
 
 
 def test_many_errors(report, tmp_path):
-    def seconds(count):
+    def jobs(count):
         parts = [sk.Quadrupole(f"Q{i}", 0.1, length=1.0) for i in range(count)]
         errors = {f"Q{i}.{name}": 1e-4 for i in range(count) for name in ("dy", "roll")}
-        path = tmp_path / "survey.csv"
+        path = tmp_path / f"survey-{count}.csv"
         rows = "".join(f"Q{i},0.1,0.1\n" for i in range(count))
         path.write_text(f"element,dy [mm],roll [mrad]\n{rows}")
         ring = sk.Setup(parts, particle="deuteron", momentum=970)
         assert sk.apply_survey(ring, path).elements == ring.replace(**errors).elements
-        jobs = (lambda: sk.apply_survey(ring, path), lambda: ring.replace(**errors))
-        return [best_time(job, 15) for job in jobs]
+        return lambda: sk.apply_survey(ring, path), lambda: ring.replace(**errors)
 
-    for name, few, many in zip(
-        ("apply_survey", "replace"), *map(seconds, (1000, 10_000)), strict=True
-    ):
+    for name, *pair in zip(("apply_survey", "replace"), jobs(1000), jobs(10_000), strict=True):
+        rounds = [[best_time(job, 1) for job in pair] for _ in range(30)]
+        few, many = map(min, zip(*rounds, strict=True))
         report(
             f"{name}: {few:.3g} s for 1000 elements and {many:.3g} s for 10,000, which is "
             f"{many / few:.1f} times as long (target 12 at most)"

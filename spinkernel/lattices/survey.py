@@ -6,6 +6,7 @@ import os
 import re
 from collections import defaultdict
 
+from ..collector import collecting_later
 from ..errors import InputError, unknown
 from ..model.caveats import WITHOUT_ORBIT, caveats
 from ..model.drivers import Driver, WienFilter
@@ -15,7 +16,6 @@ from ..model.elements.on_orbit import OrbitDipole
 from ..model.numbers import settings_of
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
-from .collector import collecting_later
 from .errors_as_settings import changes_of
 from .esave import check_counted_once, read_esave
 from .reversal import REVERSED

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..collector import collecting_later
 from ..errors import InputError, one_of
 from ..model.drivers import WienFilter
 from ..model.elements import Element
@@ -17,7 +18,6 @@ from ..model.numbers import POSITIVE, checked_flag, checked_number
 from ..model.particle import Particle, as_particle
 from ..model.setup import Setup
 from .closing import with_closed_orbit
-from .collector import collecting_later
 from .design_bends import one_turn
 from .idle import without_idle
 from .magnets import element_of

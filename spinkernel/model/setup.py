@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ..collector import collecting_later
 from ..errors import InputError, one_of
 from ..kernels.table import Floats
 from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with_driver_last
@@ -44,6 +46,7 @@ from .turn import driver as driver
 from .turn import orbit as orbit
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
+_MANY_SETTINGS = 500
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,7 +146,8 @@ class Setup(Remembering):
         """
         choices = {name: settings.pop(name) for name in _CHOICES if name in settings}
         setup = dataclasses.replace(self, **choices) if choices else self
-        setup = setup._addressing(settings)._changed(settings, is_checked=False)
+        with collecting_later() if len(settings) > _MANY_SETTINGS else nullcontext():
+            setup = setup._addressing(settings)._changed(settings, is_checked=False)
         setup._require_length()
         return setup
 
