@@ -189,8 +189,9 @@ def as_record(name: str, kind: type[Record], given: Any) -> Record:
 
 def unchecked_copy(record: Record, changes: Mapping[str, Any]) -> Record:
     """A copy of a frozen dataclass whose settings may be arrays."""
-    changed = record.__new__(type(record))
-    _set(changed, "__dict__", {**record.__dict__, **changes})
+    changed, values = record.__new__(type(record)), record.__dict__.copy()
+    values.update(changes)
+    _set(changed, "__dict__", values)
     return changed
 
 
