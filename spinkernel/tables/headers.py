@@ -108,7 +108,7 @@ def headings_in(cells: Sequence[object], columns: Sequence[Column]) -> list[Head
 
 
 def _heading(place: int, cell: object, columns: Sequence[Column]) -> Heading | None:
-    if not isinstance(cell, str) or len(cell) > _LONGEST_HEADING:
+    if not isinstance(cell, str) or len(cell) > _LONGEST_HEADING or cell[:1].isdecimal():
         return None
     cuts = [found.start() for found in re.finditer(r"[\s_,:/\[({<×*·°%]|$", cell)]
     for cut in reversed(cuts):  # the longest name first: "strength err" before "strength"

@@ -1,6 +1,7 @@
 """Finding a table in a sheet: its header, its delimiter and its rows."""
 
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from .numerals import numeral
 from .sheets import DELIMITERS, LINES_SEARCHED, Cell, Line, Sheet
 
 _TRAILING_COMMENT = re.compile(r"\s#.*")
+_MOST_CANDIDATES = 60  # headers that a line is tried against: in a log, each line may be one
 
 
 class Row(NamedTuple):
@@ -58,10 +60,13 @@ class Header(NamedTuple):
 def _readings(line: Line, columns: Sequence[Column], delimiters: Sequence[str]) -> Iterator[Header]:
     if isinstance(line.content, str):
         line = line._replace(content=re.sub(r"\s#\s.*", "", line.content))
+    known: dict[tuple[Cell, ...], list[Heading]] = {}  # most delimiters leave the line whole
     for delimiter in delimiters if isinstance(line.content, str) else delimiters[:1]:
         cells = line.cells(delimiter, as_header=True)
-        if headings := headings_in(cells, columns):
-            yield Header(line, delimiter, cells, headings)
+        if (key := tuple(cells)) not in known:
+            known[key] = headings_in(cells, columns)
+        if known[key]:
+            yield Header(line, delimiter, cells, known[key])
 
 
 def best_header(sheet: Sheet, columns: Sequence[Column]) -> Header | None:
@@ -72,15 +77,18 @@ def best_header(sheet: Sheet, columns: Sequence[Column]) -> Header | None:
         return -len(header.missing(columns)), len(found), not header.line.is_comment
 
     seen: list[Header] = []
+    complete: deque[Header] = deque(maxlen=_MOST_CANDIDATES)
     searched = 0
     for line in sheet.lines:
         if not line.is_comment:
             # A title or a comment may name the columns too, but the rows do not fit it.
-            if fitting := [h for h in seen if not h.missing(columns) and h.fits(line)]:
+            if fitting := [header for header in complete if header.fits(line)]:
                 return max(fitting, key=lambda h: (*rank(h), h.line.number))
             if (searched := searched + 1) > LINES_SEARCHED:
                 break
-        seen += _readings(line, columns, DELIMITERS)
+        readings = list(_readings(line, columns, DELIMITERS))
+        seen += readings
+        complete += [header for header in readings if not header.missing(columns)]
     return max(seen, key=rank, default=None)
 
 

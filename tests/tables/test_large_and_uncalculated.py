@@ -9,7 +9,7 @@ import pytest
 from openpyxl.worksheet.formula import ArrayFormula
 
 import spinkernel as sk
-from spinkernel.tables import sheets
+from spinkernel.tables import layout, sheets
 from spinkernel.tables.reading import Column, read_table
 
 COLUMNS = [Column("element", None), Column("roll", "rad")]
@@ -101,8 +101,17 @@ def test_a_wrong_file_is_refused_from_its_beginning(tmp_path, monkeypatch, line,
         read_table(tmp_path / "wrong.txt", COLUMNS)
 
 
+def test_a_log_whose_every_line_names_a_column_is_searched_once(tmp_path, monkeypatch):
+    asked, missing = [], layout.Header.missing
+    monkeypatch.setattr(layout.Header, "missing", lambda *a: asked.append(1) or missing(*a))
+    (tmp_path / "log.txt").write_text(LOG * 500)  # "ok" is a column of a map
+    with pytest.raises(sk.InputError, match="no column strength"):
+        sk.read_map(tmp_path / "log.txt")
+    assert 500 < len(asked) < 20 * 500
+
+
 @pytest.mark.usefixtures("small_beginning")
-def test_so_is_a_wrong_workbook(workbook, monkeypatch):
+def test_a_wrong_workbook_is_refused_from_its_beginning(workbook, monkeypatch):
     path = workbook([[number] for number in range(2100)])
     monkeypatch.setattr(sheets, "_BYTES_PER_XML_BYTE", 1e12)  # it cannot be read whole
     with pytest.raises(sk.InputError, match="no header line"):
