@@ -38,7 +38,7 @@ def imported(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"reading {purpose} needs {module.partition('.')[0]} ({error}): "
-            f"pip install 'spinkernel[{extra}]'"
+            f'run pip install ".[{extra}]" in a clone of spinkernel'
         ) from None
 
 

@@ -45,7 +45,7 @@ def test_what_is_no_lattice_is_refused_and_not_run(saved):
 )
 def test_a_missing_extra_is_named(saved, monkeypatch, module, name, content, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(sk.InputError, match=rf"pip install 'spinkernel\[{extra}\]'"):
+    with pytest.raises(sk.InputError, match=rf'pip install "\.\[{extra}\]"'):
         sk.read_lattice(saved(content, name))
 
 
