@@ -39,7 +39,10 @@ def test_one_strength_in_a_loop_beside_the_release(against_release, report):
 
 
 def second_thread(function, rounds):
-    """The best times on one thread and on two, taken in turn, once their results are the same."""
+    """The best times on one thread and on two, taken in turn, once their results are the same.
+
+    The busy cores tell a thread that waits from two that slow each other on a shared host.
+    """
     if numba.get_num_threads() < 2:
         pytest.skip("needs two cores")
     results, times = {}, {1: [], 2: []}
@@ -47,12 +50,15 @@ def second_thread(function, rounds):
         for threads, taken in times.items():
             with using_threads(threads):
                 results.pop(threads, None)
-                start = time.perf_counter()
+                start, used = time.perf_counter(), time.process_time()
                 results[threads] = function()
-                taken.append(time.perf_counter() - start)
+                taken.append((time.perf_counter() - start, time.process_time() - used))
     assert results[1].identical(results[2])
-    one, two = min(times[1]), min(times[2])
-    return f"{one:.3g} s on one thread and {two:.3g} s on two: {verdict(one / two, 1.8)}"
+    (one, _), (two, used) = min(times[1]), min(times[2])
+    return (
+        f"{one:.3g} s on one thread and {two:.3g} s on two, with {used / two:.2f} cores busy: "
+        f"{verdict(one / two, 1.8)}"
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,7 +91,7 @@ def misaligned_quadrupoles(rings, order):
 @pytest.mark.parametrize("order", ["F", "C"])
 def test_two_threads_on_closed_orbits(report, order):
     setup, scan = misaligned_quadrupoles(20_000, order)
-    found = second_thread(lambda: sk.spin_orbit(setup, scan=scan), 15)
+    found = second_thread(lambda: sk.spin_orbit(setup, scan=scan), 40)
     report(f"20,000 closed orbits, from a table in {order} order, take {found}")
 
 

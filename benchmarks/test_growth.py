@@ -1,4 +1,4 @@
-"""Time and peak memory against samples, turns and threads, each case in a process of its own."""
+"""Time and peak memory against samples and turns, each case in a process of its own."""
 
 import json
 import subprocess
@@ -42,12 +42,11 @@ def test_growth(report, request):
     by_turns = {m: [measured(m, 64, n, threads) for n in TURNS] for m in TURNS_OF}
     for method, runs in by_samples.items():
         growth = max(b["seconds"] / a["seconds"] for a, b in pairwise(runs))
-        largest, alone = runs[-1], measured(method, 10**6, TURNS_OF[method], 1)
+        largest = runs[-1]
         report(
             f"{method}: ten times the samples take at most {growth:.2f} times as long (target 11); "
             f"a million take {largest['seconds']:.3g} s and {largest['peak'] / 1e6:.0f} MB for "
-            f"{largest['output'] / 1e6:.0f} MB of output; on {threads} threads they are "
-            f"{alone['seconds'] / largest['seconds']:.2f} times as fast as on one"
+            f"{largest['output'] / 1e6:.0f} MB of output"
         )
         peaks = [run["peak"] / 1e6 for run in by_turns[method]]
         report(

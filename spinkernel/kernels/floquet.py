@@ -52,6 +52,8 @@ from .table import (
 
 _MAX_LEVELS = 110
 _MAX_HALF_ANGLE = 2.0**32
+_SIBLINGS = 8  # points whose RF phase comes from that of the first
+_WAVE_ROWS = 2 * (RUN + _SIBLINGS)
 
 
 @subroutine
@@ -90,6 +92,22 @@ def _build_ladder(
     release(values)
 
 
+@subroutine
+def _find_waves(rows: Rows, waves: Rows, turns: Integers, first: int, stride: int) -> None:
+    """cos and sin of the RF phase at a run of points. Whole strides on, one addition gives them."""
+    shifts, is_long = waves + 2 * RUN, turns.size > 2 * _SIBLINGS
+    if is_long and not first:
+        for strides in range(1, _SIBLINGS):
+            find_shift(rows, float(strides * stride), shifts + 2 * strides)
+    for slot in range(min(RUN, turns.size - first)):
+        turn, wave, strides = turns[first + slot], waves + 2 * slot, slot % _SIBLINGS
+        if is_long and strides and turn - turns[first + slot - strides] == strides * stride:
+            base, shift = wave + -2 * strides, shifts + 2 * strides
+            wave[0], wave[1] = turned(base[0], base[1], shift[0], shift[1])
+        else:
+            wave[0], wave[1] = cos_sin(rf_phase_at(rows, float(turn)))
+
+
 @Kernel
 def floquet_block(
     block: int,
@@ -108,9 +126,9 @@ def floquet_block(
     first, harmonics = block * NARROW, basis.shape[0] - 1
     outputs = (table.shape[0] - READOUT) // 3
     rung = TERMS + 4 * (2 * harmonics + 1)
-    rows = allocate(MAX_ROWS + RUN_ROWS + 2 * RUN + (levels + 1) * rung, NARROW)
+    rows = allocate(MAX_ROWS + RUN_ROWS + _WAVE_ROWS + (levels + 1) * rung, NARROW)
     run = rows + MAX_ROWS
-    waves, ladder = run + RUN_ROWS, run + (RUN_ROWS + 2 * RUN)
+    waves, ladder = run + RUN_ROWS, run + (RUN_ROWS + _WAVE_ROWS)
     gather(rows, table, first, NARROW)
     _build_ladder(rows, ladder, levels, stride, kept, basis)
 
@@ -122,9 +140,7 @@ def floquet_block(
     for point in range(turns.size):
         slot = point % RUN
         if not slot:
-            for ahead in range(min(RUN, turns.size - point)):
-                phase = rf_phase_at(rows, float(turns[point + ahead]))
-                waves[2 * ahead], waves[2 * ahead + 1] = cos_sin(phase)
+            _find_waves(rows, waves, turns, point, stride)
         strides = turns[point] - turn >= stride
         level = 0
         while turn < turns[point]:

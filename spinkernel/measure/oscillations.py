@@ -99,7 +99,7 @@ def _track_and_fit(
     most, start = max(1, _SERIES_BYTES // (8 * points)), np.broadcast_to(start, count)
     for stride, alike in _by_stride(strides, count):
         for samples in np.array_split(alike, -(-alike.size // most)):
-            columns = table.take(samples, axis=1)
+            columns = table.take(samples, axis=1, mode="clip")  # which checks no bounds
             fit, errors[samples] = follow(columns, stride, start[samples])
             for row, values in zip(fitted, fit, strict=True):
                 row[samples] = values

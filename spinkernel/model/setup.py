@@ -373,7 +373,7 @@ class Setup(Remembering):
             if name not in known:
                 owner, parameter = locate(name, _CHOICES)
                 field = settings_of(type(self._owner(owner)))[parameter]
-                known[name] = owner, parameter, field.metadata["rule"], field.default is None
+                known[name] = owner, field.name, field.metadata["rule"], field.default is None
             owner, parameter, rule, may_be_none = known[name]
             new = changes.setdefault(owner, {})
             if parameter in new:
