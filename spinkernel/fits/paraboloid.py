@@ -128,14 +128,17 @@ def fit_paraboloid(
         weights = 1 / errors_at(truth, sample.sigma) if weighted else None
         coefficients = linear_solution(columns, sample.values, weights)
         truth = coefficients @ columns
-    for _ in range(1 if sample.u.size == squares.u.size else 2):
+    # Weights that come from a sample take a second pass to settle.
+    for _ in range(2 if weighted and sample.u.size < squares.u.size else 1):
         coefficients, errors = _refined(
             model, squares, coefficients, errors_at if weighted else None
         )
     vertex, scatter = model.vertex(coefficients), None
     if not weighted:  # between a constant noise of the strength and a relative one
-        scatter = np.maximum(model.func(squares.u, squares.v, **vertex), 0) + least
-        scatter *= np.sqrt(scatter)
+        scatter = np.empty(squares.u.size)
+        for part in blocks(scatter.size):
+            level = np.maximum(model.func(squares.u[part], squares.v[part], **vertex), 0) + least
+            scatter[part] = level * np.sqrt(level)
     solution = solve(
         model,
         squares.values,
