@@ -43,6 +43,7 @@ FAULTS = (
 )
 _UNSTABLE, _COUPLED, _INTEGER, _UNSETTLED, _TOO_LARGE = 1, 3, 4, 6, 8
 _BLUR = 2e-7  # of a trace, which is found by differences
+_APART = 1e-7  # m or rad, between particles whose paths give a whole one-turn matrix
 _OWN_RESPONSES = 64  # samples at a time, where each has a response matrix of its own
 
 
@@ -112,6 +113,18 @@ class Solution:
             cosines = _mode_cosines(self.rows(col.TRACES, 3))[0]
             share, halves = np.arccos(cosines.clip(-1, 1)) / math.tau, self.rows(col.CROSSINGS, 2)
         return halves / 2 + np.where(halves % 2, 0.5 - share, share)
+
+    def third_order_tune_shift(self) -> float:
+        """How far the terms that ``tunes`` leaves out would move either tune of a single ring."""
+        beside = np.repeat(self.found, 8, axis=1)
+        beside[col.START : col.START + 4] += _APART * np.hstack([np.eye(4), -np.eye(4)])
+        ends = run_kernel(self.program, [], beside, col.RECORD, no_gain(self.program))[-1, :4]
+        m = (ends[:, :4] - ends[:, 4:]) / (2 * _APART)
+        coupling = m[2:, :2] + np.array([[m[1, 3], -m[0, 3]], [-m[1, 2], m[0, 2]]])
+        whole = np.array([np.trace(m[:2, :2]), np.trace(m[2:, 2:]), np.linalg.det(coupling)])
+        both = np.stack([whole, self.rows(col.TRACES, 3)], axis=1)
+        shares = np.arccos(np.sort(_mode_cosines(both)[0], axis=0).clip(-1, 1)) / math.tau
+        return float(np.ptp(shares, axis=1).max())
 
     def along(self) -> Floats:
         """The orbit and the spin's quaternion behind each element: (8, *shape, elements)."""
