@@ -82,11 +82,16 @@ def _coupling(m: Rows) -> tuple[Vector, Vector, Vector, Vector]:
     return m[8] + m[7], m[9] - m[3], m[12] - m[6], m[13] + m[2]
 
 
+@inlined
+def traces_of(m: Rows) -> tuple[Vector, Vector, Vector]:
+    """Of a one-turn matrix in rows: each plane's trace, and the determinant of their coupling."""
+    a, b, c, d = _coupling(m)
+    return m[0] + m[5], m[10] + m[15], a * d - b * c
+
+
 @subroutine
 def _store_traces(work: Rows, traces: Rows) -> None:
-    m = work + MATRIX
-    a, b, c, d = _coupling(m)
-    traces[0], traces[1], traces[2] = m[0] + m[5], m[10] + m[15], a * d - b * c
+    traces[0], traces[1], traces[2] = traces_of(work + MATRIX)
 
 
 @subroutine

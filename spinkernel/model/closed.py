@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import stages as col
+from ..kernels.closed_orbit import traces_of
 from ..kernels.table import Floats
 from .correction import focusing_entries, gains_of
 from .elements import Element
@@ -119,10 +120,8 @@ class Solution:
         beside = np.repeat(self.found, 8, axis=1)
         beside[col.START : col.START + 4] += _APART * np.hstack([np.eye(4), -np.eye(4)])
         ends = run_kernel(self.program, [], beside, col.RECORD, no_gain(self.program))[-1, :4]
-        m = (ends[:, :4] - ends[:, 4:]) / (2 * _APART)
-        coupling = m[2:, :2] + np.array([[m[1, 3], -m[0, 3]], [-m[1, 2], m[0, 2]]])
-        whole = np.array([np.trace(m[:2, :2]), np.trace(m[2:, 2:]), np.linalg.det(coupling)])
-        both = np.stack([whole, self.rows(col.TRACES, 3)], axis=1)
+        matrix = (ends[:, :4] - ends[:, 4:]) / (2 * _APART)
+        both = np.stack([traces_of(matrix.ravel()), self.rows(col.TRACES, 3)], axis=1)
         shares = np.arccos(np.sort(_mode_cosines(both)[0], axis=0).clip(-1, 1)) / math.tau
         return float(np.ptp(shares, axis=1).max())
 
