@@ -1,11 +1,9 @@
 """How kernels are compiled, cached and spread over threads."""
 
 import _thread
-import hashlib
 import math
 import multiprocessing
 import os
-import re
 import signal
 import sys
 import threading
@@ -23,6 +21,7 @@ from numba.core import event
 from ..errors import InputError
 from .caching import CheckedCache
 from .crew import on_starting_thread, stop_if_cancelled
+from .digest import source_digest
 from .linking import link
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,14 +54,6 @@ def threads_are_safe() -> bool:
 def usable_threads() -> int:
     """How many threads a call from here may use."""
     return numba.get_num_threads() if threads_are_safe() else 1
-
-
-@cache
-def _source_digest(module: str) -> str:
-    """Of a kernel module and of every sibling that it imports."""
-    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from \.(?: import )?(\w+)", source, flags=re.MULTILINE)
-    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()
 
 
 @cache
@@ -119,7 +110,7 @@ class Kernel:
 
     def __init__(self, block: Callable[..., None]) -> None:
         self._name = block.__name__
-        self._module = block.__module__.rpartition(".")[2]
+        self._source = Path(block.__code__.co_filename)
         self._block = subroutine(block)
         self._loops: dict[bool, Any] = {}
         self._operations = 0.0  # that threads could have shared so far
@@ -151,7 +142,7 @@ class Kernel:
         # numba's cache sees neither jit flags nor edits to a callee: the name carries both.
         kind = "parallel" if parallel else "serial"
         loop.__name__ = loop.__qualname__ = (
-            f"{self._name}_{kind}_{_source_digest(self._module)[:10]}"
+            f"{self._name}_{kind}_{source_digest(self._source)[:10]}"
         )
         dispatcher: Any = numba.njit(parallel=parallel, nogil=True, error_model="numpy")(loop)
         with suppress(RuntimeError):  # no writable cache folder

@@ -9,13 +9,11 @@ from numba.core import caching
 
 import spinkernel as sk
 from spinkernel.kernels import jit
+from spinkernel.kernels.digest import source_digest
 
 
 def double(index, values):
     values[index] *= 2
-
-
-double.__module__ = jit.__name__
 
 
 @pytest.fixture(autouse=True)
@@ -75,3 +73,22 @@ def test_a_compiler_that_is_switched_off_is_named(monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     with pytest.raises(sk.InputError, match="unset NUMBA_DISABLE_JIT"):
         ran_from_cache()
+
+
+@pytest.mark.parametrize("edited", ["a/kernel.py", "maths.py", "b/deep.py", "b/named.py"])
+def test_an_edit_in_any_folder_that_a_kernel_imports_changes_its_digest(tmp_path, edited):
+    sources = {
+        "a/kernel.py": "from ..maths import f\nfrom ..b import (\n    named as n,\n)\n",
+        "maths.py": "from .b.deep import g\n",
+        "b/deep.py": "from ..maths import f\n",
+        "b/named.py": "",
+        "b/unused.py": "",
+    }
+
+    def digest_after_edit(name):
+        for file, text in sources.items():
+            (tmp_path / file).parent.mkdir(exist_ok=True)
+            (tmp_path / file).write_text(text + "x = 1\n" * (file == name))
+        return source_digest.__wrapped__(tmp_path / "a/kernel.py")
+
+    assert digest_after_edit(None) == digest_after_edit("b/unused.py") != digest_after_edit(edited)

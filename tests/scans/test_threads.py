@@ -120,9 +120,6 @@ def idle(index):
     pass
 
 
-idle.__module__ = jit.__name__
-
-
 @pytest.fixture
 def ctrl_c():
     before, alive = signal.signal(signal.SIGINT, signal.default_int_handler), threading.enumerate()
