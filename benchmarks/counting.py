@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from spinkernel.kernels import closed_orbit, orbit_turn, table
-from spinkernel.model import program
+from spinkernel.kernels.drive import columns as table
+from spinkernel.kernels.lattice import closed_orbit
+from spinkernel.kernels.lattice import one_turn as orbit_turn
+from spinkernel.model.dynamics import stage_table as program
 
 _PER_CALL = {np.multiply: 1, np.cos: 11, np.sin: 11}  # as the kernel's own polynomials take
 

@@ -10,9 +10,9 @@ from counting import operations_of
 from release import ROOT
 
 import spinkernel as sk
+from spinkernel.cli.bench.baselines import only_fmas
 from spinkernel.cli.bench.speed import best_time
-from spinkernel.kernels.simd import NARROW
-from spinkernel.kernels.yardsticks import only_fmas
+from spinkernel.kernels.runtime.simd import NARROW
 
 sys.path.insert(0, str(ROOT))
 from tests.judges.bridge import drawn, electric, in_madx

@@ -5,10 +5,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import spinkernel as sk
+from spinkernel.cli.bench.baselines import only_fmas
 from spinkernel.cli.bench.speed import SpeedJob
-from spinkernel.kernels.oscillation import fit_oscillations
-from spinkernel.kernels.turns import operations_per_turn
-from spinkernel.kernels.yardsticks import only_fmas
+from spinkernel.kernels.drive.sinusoid_fit import fit_oscillations
+from spinkernel.kernels.drive.turn_by_turn import operations_per_turn
 
 FILL = 750_000_000
 SIDE = np.radians(np.linspace(-0.1, 0.1, 100))

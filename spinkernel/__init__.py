@@ -17,10 +17,15 @@ Examples
 1.000e-18 e·cm
 """
 
+import sys
+
 import lazy_loader
 
+from .moved import FormerNames
 from .version import __version__ as __version__
 
 # The public names are listed in __init__.pyi. Each is imported when it is first used, so that
 # `import spinkernel` and `spinkernel --help` are instant.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+sys.meta_path.append(FormerNames)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of
-from ..kernels.table import SYNC_PHASE, SYNC_TUNE, Floats
+from ..kernels.drive.columns import SYNC_PHASE, SYNC_TUNE, Floats
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import METHODS, project, require_precision
 from ..measure.guard import run
@@ -24,7 +24,7 @@ from ..model.bunch import (
     particle_table,
     precessed,
 )
-from ..model.drive import OWN_AXES, drive_of
+from ..model.dynamics.rf_drive import OWN_AXES, drive_of
 from ..model.numbers import as_record
 from ..model.setup import Setup
 from ..scans.grid import Batch, Scan

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..kernels.polarimetry import BIN_MEAN
-from ..kernels.table import Floats
-from ..measure.orbit import spin_orbit
+from ..kernels.drive.columns import Floats
+from ..kernels.drive.polarimetry import BIN_MEAN
+from ..measure.spin_axis import spin_orbit
 from ..model.numbers import POSITIVE, checked_number
 from ..model.setup import is_setting
 from ..scans.results import setup_of

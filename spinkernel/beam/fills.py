@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels import polarimetry as at
-from ..kernels.table import DETUNING, PHASE, SPIN, TUNE, Floats
+from ..kernels.drive import polarimetry as at
+from ..kernels.drive.columns import DETUNING, PHASE, SPIN, TUNE, Floats
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import Stepper, require_precision
 from ..measure.guard import run
@@ -24,7 +24,7 @@ from ..model.bunch import (
     particle_table,
     require_precession,
 )
-from ..model.drive import OWN_AXES, Drive, drive_of
+from ..model.dynamics.rf_drive import OWN_AXES, Drive, drive_of
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
 from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
 from ..model.setup import Setup, beam, checked_setup, driver

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
 
 Complexes = Any
 

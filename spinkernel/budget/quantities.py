@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
 from ..measure import guard
 from ..measure.frozen import is_frozen, true_slope
-from ..measure.orbit import AXIS
+from ..measure.spin_axis import AXIS
 from ..measure.strength import resonance_strength
-from ..model.drive import drive_of
+from ..model.dynamics.counter_beam import needs_flip, other_beam
+from ..model.dynamics.edm_tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
+from ..model.dynamics.one_turn import solution
+from ..model.dynamics.rf_drive import drive_of
 from ..model.numbers import Value
-from ..model.other_beam import needs_flip, other_beam
 from ..model.setup import Setup, driver, orbit
-from ..model.tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
-from ..model.turn import solution
 from ..scans.grid import Batch
 from ..scans.task import Advance, Arrays, Task, Variable
 

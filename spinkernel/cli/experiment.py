@@ -80,7 +80,7 @@ def experiment_command(
     """Simulate fills over a map at the real field, and find the EDM from their counts."""
     from ..beam.counts import strength_from_counts
     from ..beam.fills import COUNTS, simulate_fill
-    from ..fits.edm_map import fit_map
+    from ..fits.map.fitting import fit_map
     from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
     from ..scans.results import setup_of
     from ..storage.saving import save

@@ -58,7 +58,7 @@ def _file_and_setup(without: Iterable[str] = ()) -> Callable[[Command], Command]
 
 
 def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
-    from ..fits.raw import LEAVE_A_MAP_ALONE
+    from ..fits.raw.strengths import LEAVE_A_MAP_ALONE
     from ..scans.results import setup_of
 
     context = click.get_current_context()
@@ -142,7 +142,7 @@ def fit_command(
     the settings that were turned, such as wf_angle and chi1, and for each point the strength, or
     the slope against rf_phase, or the vertical polarisation against time.
     """
-    from ..fits.edm_map import fit_map
+    from ..fits.map.fitting import fit_map
     from ..fits.record import formatted
     from ..storage.maps import read_map
 
@@ -169,7 +169,7 @@ def fit_command(
 def _with_budget(path: Path, tilt: float, edm: float) -> dict[str, float]:
     """The systematic errors, with the spread of a saved budget added in quadrature."""
     from ..budget.ranking import uncertainty_budget
-    from ..fits.known import systematic_errors
+    from ..fits.map.known import systematic_errors
     from ..scans.results import setup_of
     from ..storage.saving import load
 

@@ -23,7 +23,7 @@ from .options import (
 from .output import Output, output_options
 
 if TYPE_CHECKING:
-    from ..fits.edm_map import MapFit
+    from ..fits.map.fitting import MapFit
     from ..model.setup import Setup
 
 _COUNT = Quantity("1")
@@ -97,7 +97,7 @@ def map_command(
     **running: Any,
 ) -> None:
     """Track a map over filter angle and solenoid, and fit it for the EDM."""
-    from ..fits.edm_map import fit_map
+    from ..fits.map.fitting import fit_map
     from ..measure.strength import resonance_strength
 
     scan = map_scan(setup, reach, points)
@@ -148,8 +148,8 @@ def orbit_command(
 ) -> None:
     """The spin tune and the stable spin axis, and the closed orbit if the ring has one."""
     from ..measure.around import axis_around_ring
-    from ..measure.closed import ORBIT, closed_orbit
-    from ..measure.orbit import spin_orbit
+    from ..measure.closed_orbit import ORBIT, closed_orbit
+    from ..measure.spin_axis import spin_orbit
 
     if around and (scan or any(running.values())):
         raise InputError("--around is for one ring: leave out --scan, --checkpoint and --scheduler")
@@ -208,7 +208,7 @@ def slope_command(
     from ..fits.record import formatted
     from ..fits.sinusoid import fit_slopes
     from ..measure.slope import initial_slope
-    from ..model.turn import has_driver
+    from ..model.dynamics.one_turn import has_driver
 
     here = initial_slope(setup, spin=spin)
     slope = {"value": here["slope"].item(), "error": here["slope_err"].item()}

@@ -6,7 +6,7 @@ import numpy as np
 import uncertainties
 from numpy.typing import ArrayLike
 
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
 from .record import Uncertain, formatted
 
 UNLIKELY = 1e-5  # probability of a χ² so high

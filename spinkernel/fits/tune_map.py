@@ -12,10 +12,10 @@ import uncertainties
 import xarray
 
 from ..errors import InputError
-from ..kernels.table import Floats
-from ..model.ring import one_turn
+from ..kernels.drive.columns import Floats
+from ..model.dynamics.one_turn import static
+from ..model.dynamics.stable_axis import one_turn
 from ..model.setup import Setup, batched, beam, orbit
-from ..model.turn import static
 from .record import Fit, Uncertain, reported
 from .samples import (
     also_varies,

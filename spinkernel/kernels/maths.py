@@ -2,8 +2,8 @@
 
 import math
 
-from .jit import inlined
-from .simd import Vector, fma, rint, sqrt, where_positive
+from .runtime.kernel import inlined
+from .runtime.simd import Vector, fma, rint, sqrt, where_positive
 
 Quaternion = tuple[Vector, Vector, Vector, Vector]  # w, x, y, z
 Triple = tuple[Vector, Vector, Vector]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Kernel, inlined
+from .drive.columns import Floats, Integers, blocks_of, gather, scatter
 from .maths import product, quaternion_of, renormalised
-from .simd import WIDE, Rows, Vector, allocate, release
-from .table import Floats, Integers, blocks_of, gather, scatter
+from .runtime.kernel import Kernel, inlined
+from .runtime.simd import WIDE, Rows, Vector, allocate, release
 
 
 @inlined

@@ -13,14 +13,15 @@ from ..model.caveats import caveats
 from ..model.numbers import settings_of
 from ..model.particle import Particle
 from ..model.setup import Setup
-from . import from_madx, from_xtrack
 from .design import INDEX, Design
 from .errors_as_settings import changes_of
-from .reversal import REVERSED
-from .rows import Row, listed
-from .tfs import Choices, checked_choices, read_tfs, ring_of, with_settings
-from .tfs_format import is_surely_tfs, is_tfs, start_of
-from .twiss import twiss_of
+from .madx import sequence as from_madx
+from .twiss.reading import Choices, checked_choices, read_tfs, ring_of, with_settings
+from .twiss.reversal import REVERSED
+from .twiss.rows import Row, listed
+from .twiss.table import twiss_of
+from .twiss.tfs_format import is_surely_tfs, is_tfs, start_of
+from .xtrack import line as from_xtrack
 
 _MADX_ENDINGS = {".madx", ".mad", ".seq", ".seqx"}
 _MADX_STATEMENT = re.compile(

@@ -7,8 +7,8 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, one_of
-from .rows import listed
-from .tfs_format import TfsTable
+from .twiss.rows import listed
+from .twiss.tfs_format import TfsTable
 
 INDEX = "INDEX"  # a column that finds a row's errors after rows were joined or turned round
 LARGEST_FIELD_ERROR = 0.1  # more than this is another design

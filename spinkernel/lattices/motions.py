@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
 
 AT_ENTRY = ("DX", "DY", "DS", "DPHI", "DTHETA", "DPSI")
 _ROUNDING = 1e-15  # of the largest part of a motion

@@ -17,11 +17,11 @@ from ..model.numbers import settings_of
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
 from .errors_as_settings import changes_of
-from .esave import check_counted_once, read_esave
-from .reversal import REVERSED
-from .rows import listed
-from .tfs import UNSHOWN
-from .tfs_format import is_surely_tfs, start_of
+from .madx.esave import check_counted_once, read_esave
+from .twiss.reading import UNSHOWN
+from .twiss.reversal import REVERSED
+from .twiss.rows import listed
+from .twiss.tfs_format import is_surely_tfs, start_of
 
 Entry = tuple[str, Element, dict[str, float]]  # its place in the file, and what to add to settings
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import warn
 from ..kernels.rotations import chain
-from ..model.ring import exits, rotate
+from ..model.dynamics.one_turn import has_driver, static, steps_of
+from ..model.dynamics.stable_axis import exits, rotate
 from ..model.setup import Setup, beam, checked_setup, orbit
-from ..model.turn import has_driver, static, steps_of
 from ..scans.results import provenance
-from .orbit import AXIS
+from .spin_axis import AXIS
 
 if TYPE_CHECKING:
     import xarray

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.table import Floats
-from ..model.drive import Drive
+from ..kernels.drive.columns import Floats
+from ..model.dynamics.rf_drive import Drive
 from ..model.elementwise import anywhere, maximum, minimum
 from ..scans.grid import Batch
 

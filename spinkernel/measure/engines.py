@@ -8,14 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import AccuracyError
-from ..kernels import floquet
-from ..kernels import turns as stepwise
-from ..kernels.crew import with_all_threads
-from ..kernels.general import OPERATIONS_PER_TURN
-from ..kernels.jit import usable_threads
-from ..kernels.series import SHORTEST
-from ..kernels.simd import NARROW, WIDE
-from ..kernels.table import (
+from ..kernels.drive import floquet
+from ..kernels.drive import turn_by_turn as stepwise
+from ..kernels.drive.columns import (
     DETUNING,
     KICK,
     RF_SWING,
@@ -26,6 +21,11 @@ from ..kernels.table import (
     Floats,
     Integers,
 )
+from ..kernels.drive.fourier import SHORTEST
+from ..kernels.drive.general_turns import OPERATIONS_PER_TURN
+from ..kernels.runtime.kernel import usable_threads
+from ..kernels.runtime.simd import NARROW, WIDE
+from ..kernels.runtime.threads import with_all_threads
 from ..model.elementwise import anywhere, everywhere, minimum, where
 from ..model.numbers import EPSILON, Value
 from ..scans.task import Advance

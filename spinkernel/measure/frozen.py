@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import stages as col
+from ..kernels.lattice import stages as col
 from ..kernels.maths import added, cross, dot, scaled
-from ..model.drive import Drive
+from ..model.dynamics.one_turn import solution, static
+from ..model.dynamics.rf_drive import Drive
+from ..model.dynamics.stable_axis import FROZEN_TUNE
 from ..model.numbers import EPSILON, Triple, Value
-from ..model.ring import FROZEN_TUNE
 from ..model.setup import Setup, beam, driver
-from ..model.turn import solution, static
 
 # A spin tune. With the RF on, its resonance is the thing to measure down to FROZEN_TUNE.
 NEARLY_FROZEN = 0.05

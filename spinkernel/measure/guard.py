@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import warn
-from ..model.closed import FAULTS
+from ..model.dynamics.closed_orbit import FAULTS
+from ..model.dynamics.one_turn import solution, tolerant
 from ..model.setup import Setup, checked_setup
-from ..model.turn import solution, tolerant
 from ..scans import runner
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where

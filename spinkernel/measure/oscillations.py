@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels.oscillation import Oscillations, fit_oscillations
-from ..kernels.table import Floats, Integers
-from ..model.drive import ALONG_AXIS, Drive
+from ..kernels.drive.columns import Floats, Integers
+from ..kernels.drive.sinusoid_fit import Oscillations, fit_oscillations
+from ..model.dynamics.rf_drive import ALONG_AXIS, Drive
+from ..model.dynamics.stable_axis import dot
 from ..model.elementwise import maximum, minimum, where
 from ..model.numbers import EPSILON, Triple, Value, checked_count
-from ..model.ring import dot
 from ..scans.grid import Batch
 from ..scans.memory import require_memory
 from ..scans.task import Advance

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ..model.drive import ALONG_AXIS, drive_of
+from ..model.dynamics.rf_drive import ALONG_AXIS, drive_of
 from ..model.numbers import checked_count
 from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import AccuracyError, InputError, one_of
-from ..kernels import table as row
-from ..kernels.table import Floats
+from ..kernels.drive import columns as row
+from ..kernels.drive.columns import Floats
+from .dynamics.one_turn import beam, driver, off_momentum, orbit
+from .dynamics.stable_axis import FROZEN_TUNE
 from .numbers import (
     NOT_NEGATIVE,
     NOT_ZERO,
@@ -22,9 +24,7 @@ from .numbers import (
     setting,
     unchecked_copy,
 )
-from .ring import FROZEN_TUNE
 from .setup import Setup
-from .turn import beam, driver, off_momentum, orbit
 
 _MOMENTUM_STEP = 1e-6
 _SLOWEST_AVERAGED = 50  # synchrotron periods in one of the driven motion

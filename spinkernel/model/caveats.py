@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
+from .dynamics.one_turn import static
 from .elements import Dipole
 from .elements.base import MOTIONS
 from .elements.on_orbit import OrbitDipole
 from .setup import Setup
-from .turn import static
 
 WITHOUT_ORBIT = (
     "Misalignments are only part of the effect here: the closed orbit is held fixed, and its "

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..kernels import stages as col
-from ..kernels.table import Floats, Integers
+from ..kernels.drive.columns import Floats, Integers
+from ..kernels.lattice import stages as col
+from .dynamics.packing import Varying
+from .dynamics.stage_table import Channel, Program, no_gain, room_for, run_kernel
 from .elements import Element, FieldRegion, Monitor, Steerer
 from .elements.on_orbit import OrbitSteerer
 from .numbers import checked_count
-from .packing import Varying
-from .program import Channel, Program, no_gain, room_for, run_kernel
 
 _PROBE = 2.0**-60  # rad: so small that the response is linear to rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value

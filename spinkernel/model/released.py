@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .dynamics.one_turn import beam
 from .elements import Element, Monitor
 from .elements.base import element_from_dict, element_to_json
 from .elements.on_orbit import OnOrbit
 from .setup import Setup
-from .turn import beam
 
 # What is now read from a table, and was not stored then
 _LEARNT = {

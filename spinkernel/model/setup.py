@@ -13,10 +13,24 @@ import numpy as np
 
 from ..collector import collecting_later
 from ..errors import InputError, one_of
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
 from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with_driver_last
 from .correction import OrbitCorrection, channels_of
 from .drivers import WienFilter
+from .dynamics.counter_beam import other_beam
+from .dynamics.one_turn import beam as beam
+from .dynamics.one_turn import (
+    circumference,
+    edm_tilt,
+    has_driver,
+    off_momentum,
+    shared,
+    static,
+    turn_of,
+)
+from .dynamics.one_turn import driver as driver
+from .dynamics.one_turn import orbit as orbit
+from .dynamics.stable_axis import rotate
 from .elements import Element
 from .elements.base import element_from_dict, element_to_json, with_settings
 from .numbers import (
@@ -37,13 +51,7 @@ from .numbers import (
     settings_of,
     unchecked_copy,
 )
-from .other_beam import other_beam
 from .particle import LIGHT_SPEED, Particle, as_particle, beam_of
-from .ring import rotate
-from .turn import beam as beam
-from .turn import circumference, edm_tilt, has_driver, off_momentum, shared, static, turn_of
-from .turn import driver as driver
-from .turn import orbit as orbit
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
 _MANY_SETTINGS = 500
@@ -192,7 +200,7 @@ class Setup(Remembering):
         InputError
             If this particle cannot be frozen that way in this ring.
         """
-        from .freezing import freezing_settings
+        from .dynamics.freezing import freezing_settings
 
         return self.replace(**freezing_settings(self, one_of("by", by, ("momentum", "magnetic"))))
 

@@ -19,7 +19,7 @@ from .style import (
 )
 
 if TYPE_CHECKING:
-    from ..fits.edm_map import MapFit
+    from ..fits.map.fitting import MapFit
 
 _MRAD = 1e3
 _MESH = 121

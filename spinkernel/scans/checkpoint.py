@@ -23,9 +23,9 @@ from ..atomic import replacing
 from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..version import __version__
+from .format_1 import is_same_scan
 from .grid import Grid
 from .pieces import Piece
-from .released_rings import is_same_scan
 from .task import Arrays, Task, Variable
 
 _FORMAT = 1  # of the folder's layout

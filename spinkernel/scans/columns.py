@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.crew import share_out
-from ..kernels.jit import usable_threads
-from ..kernels.table import Floats
+from ..kernels.drive.columns import Floats
+from ..kernels.runtime.kernel import usable_threads
+from ..kernels.runtime.threads import share_out
 from ..model.numbers import FINITE, Rule, checked_array
 
 _MOST_COPIED_BYTES = 2**28

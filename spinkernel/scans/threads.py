@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from ..kernels.crew import share_out, stop_if_cancelled
-from ..kernels.jit import usable_threads
+from ..kernels.runtime.kernel import usable_threads
+from ..kernels.runtime.threads import share_out, stop_if_cancelled
 from ..model.setup import Setup
 from .grid import Chunk, Grid
 from .pieces import Deliver, Piece, batch_samples, computed, fill_chunk

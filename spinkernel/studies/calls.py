@@ -13,8 +13,8 @@ from ..scans.grid import Scan
 BUDGET = "uncertainty_budget"
 # Public functions, and their modules. A file can call nothing else.
 MEASUREMENTS = {
-    "spin_orbit": "measure.orbit",
-    "closed_orbit": "measure.closed",
+    "spin_orbit": "measure.spin_axis",
+    "closed_orbit": "measure.closed_orbit",
     "track": "measure.tracking",
     "resonance_strength": "measure.strength",
     "initial_slope": "measure.slope",
@@ -32,7 +32,9 @@ class FitEntry(NamedTuple):
 
 
 FITS = {
-    "fit_map": FitEntry("fits.edm_map", ("resonance_strength", "initial_slope", "track"), "square"),
+    "fit_map": FitEntry(
+        "fits.map.fitting", ("resonance_strength", "initial_slope", "track"), "square"
+    ),
     "fit_slopes": FitEntry("fits.sinusoid", ("initial_slope",), "slope"),
     "fit_coherence_time": FitEntry("fits.coherence", ("track_bunch",), "in_plane"),
     "fit_tune_map": FitEntry("fits.tune_map", ("spin_orbit",), "spin_tune_change"),

@@ -190,7 +190,7 @@ def _check_fit(fit: Call, scan: Scan, measurement: str) -> None:
     """What would otherwise fail only after the scan has run."""
     scanned = set() if scan is None else set(scan)
     if fit.name == "fit_map":
-        from ..fits.paraboloid import FORMS
+        from ..fits.map.paraboloid import FORMS
 
         one_of("form", fit.options.get("form", "elliptic"), FORMS)
         checked_flag("weighted", fit.options.get("weighted", True))

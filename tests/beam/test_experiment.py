@@ -10,7 +10,7 @@ from scipy import special, stats
 import spinkernel as sk
 from spinkernel.beam.fills import COUNTS
 from spinkernel.cli import main
-from spinkernel.kernels.polarimetry import poisson
+from spinkernel.kernels.drive.polarimetry import poisson
 
 EDM = sk.cosy(edm=1e-18)
 BUILD_UP = 4.305033e-4  # 1/s

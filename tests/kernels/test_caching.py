@@ -8,8 +8,8 @@ import pytest
 from numba.core import caching
 
 import spinkernel as sk
-from spinkernel.kernels import jit
-from spinkernel.kernels.digest import source_digest
+from spinkernel.kernels.runtime import kernel as jit
+from spinkernel.kernels.runtime.digest import source_digest
 
 
 def double(index, values):

@@ -8,9 +8,9 @@ import pytest
 from pytest import approx
 
 import spinkernel as sk
-from spinkernel.kernels import floquet
-from spinkernel.kernels import table as row
-from spinkernel.kernels.series import SHORTEST
+from spinkernel.kernels.drive import columns as row
+from spinkernel.kernels.drive import floquet
+from spinkernel.kernels.drive.fourier import SHORTEST
 from tests.judges import naive
 
 needs_80_bits = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no long double")

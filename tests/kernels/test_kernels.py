@@ -13,9 +13,10 @@ from llvmlite import binding
 from pytest import approx
 from scipy.spatial.transform import Rotation
 
-from spinkernel.kernels import jit, turns
+from spinkernel.kernels.drive import turn_by_turn as turns
+from spinkernel.kernels.drive.columns import READOUT
 from spinkernel.kernels.rotations import chain
-from spinkernel.kernels.table import READOUT
+from spinkernel.kernels.runtime import kernel as jit
 
 
 def test_a_chain_of_rotations_equals_scipys():

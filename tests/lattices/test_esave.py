@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spinkernel as sk
-from spinkernel.lattices.twiss import read_twiss
+from spinkernel.lattices.twiss.table import read_twiss
 from tests.judges import naive
 from tests.lattices.peers import KINDS
 from tests.lattices.test_tfs import table

@@ -9,6 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import spinkernel as sk
+from spinkernel.model.dynamics.stable_axis import one_turn
 from spinkernel.model.elements.on_orbit import (
     OrbitDipole,
     OrbitKick,
@@ -16,7 +17,6 @@ from spinkernel.model.elements.on_orbit import (
     OrbitSolenoid,
 )
 from spinkernel.model.particle import as_particle, beam_of
-from spinkernel.model.ring import one_turn
 from tests.judges import lorentz, optics
 from tests.judges.lorentz import Judge, Magnet, axis_and_tune
 

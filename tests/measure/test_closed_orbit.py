@@ -11,7 +11,7 @@ import xarray as xr
 from pytest import approx
 
 import spinkernel as sk
-from spinkernel.model import program
+from spinkernel.model.dynamics import stage_table as program
 from tests.judges.bridge import drawn, every_error, magnetic, orbit_of, small_ring
 from tests.judges.lorentz import axis_and_tune
 from tests.judges.optics import FOLDER

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import spinkernel as sk
-from spinkernel.kernels.oscillation import fit_oscillations
+from spinkernel.kernels.drive.sinusoid_fit import fit_oscillations
 from tests.judges import naive
 
 METHODS = ["frequency", "slope", "exact", "averaged"]

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import spinkernel as sk
-from spinkernel.kernels import crew, jit, turns
+from spinkernel.kernels.drive import turn_by_turn as turns
+from spinkernel.kernels.runtime import kernel as jit
+from spinkernel.kernels.runtime import threads as crew
 from spinkernel.measure import engines
 from spinkernel.measure.tracking import _Track
 from spinkernel.scans import pieces, threads

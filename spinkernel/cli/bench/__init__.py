@@ -17,8 +17,8 @@ def bench_command(as_json: bool) -> None:
     import numba
     import numpy as np
 
-    from ...kernels.turns import operations_per_turn
-    from ...kernels.yardsticks import only_fmas
+    from ...kernels.drive.turn_by_turn import operations_per_turn
+    from .baselines import only_fmas
     from .speed import SpeedJob, best_time, using_threads
 
     fmas = partial(only_fmas, 3 * 10**7)

@@ -9,10 +9,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...kernels.table import Floats
-from ...kernels.yardsticks import plain_loop
+from ...kernels.drive.columns import Floats
 from ...measure.tracking import SPIN, track
 from ...model.presets import cosy
+from .baselines import plain_loop
 
 
 class SpeedJob:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ...errors import InputError, one_of
-from ...kernels import stages as col
+from ...kernels.lattice import stages as col
 from ..numbers import (
     NOT_NEGATIVE,
     Remembering,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...kernels import stages as col
+from ...kernels.lattice import stages as col
 from ...kernels.maths import added, scaled
 from ..bmt import spin_rotation
 from ..numbers import NOT_NEGATIVE, Rule, Triple, Value, checked_count, is_set, option, setting

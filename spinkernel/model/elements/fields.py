@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...kernels import stages as col
+from ...kernels.lattice import stages as col
 from ...kernels.maths import scaled, turned
 from ..bmt import deflection, spin_rotation
 from ..numbers import Triple, Value, is_set, setting

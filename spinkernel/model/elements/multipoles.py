@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError, one_of
-from ...kernels import stages as col
+from ...kernels.lattice import stages as col
 from ..bmt import spin_rotation
 from ..numbers import Triple, Value, is_set, option, setting
 from ..particle import Beam

@@ -1,0 +1,1 @@
+"""From a map of resonance strengths to the stable axis and the EDM."""

@@ -1,0 +1,1 @@
+"""From the slopes or polarisations of fills to resonance strengths."""

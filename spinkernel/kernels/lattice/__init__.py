@@ -1,0 +1,1 @@
+"""The orbit and the spin through the elements of a ring."""

@@ -1,0 +1,155 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import _thread
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
+from types import FrameType, FunctionType
+from typing import Any, TypeVar
+
+import numba
+from numba import prange
+from numba.core import event
+
+from ...errors import InputError
+from .cache import CheckedCache
+from .digest import source_digest
+from .linking import link
+from .threads import on_starting_thread, stop_if_cancelled
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_IMPORTING_PROCESS = os.getpid()
+_FEW_OPERATIONS = 1e8  # some milliseconds
+
+
+def inlined(function: Function) -> Function:
+    """Make a small function callable from kernels, merged into its caller."""
+    link(function, forceinline=True)
+    return function
+
+
+def subroutine(function: Function) -> Function:
+    """Make a larger function callable from kernels."""
+    link(function, forceinline=False)
+    return function
+
+
+def threads_are_safe() -> bool:
+    """Whether numba's pool may be used: it aborts on concurrent calls and after a fork."""
+    return (
+        threading.current_thread() is threading.main_thread()
+        and os.getpid() == _IMPORTING_PROCESS
+        and multiprocessing.parent_process() is None
+    )
+
+
+def usable_threads() -> int:
+    """How many threads a call from here may use."""
+    return numba.get_num_threads() if threads_are_safe() else 1
+
+
+@cache
+def _announce_compilation() -> None:
+    print("spinkernel: compiling kernels for this machine (first run only)", file=sys.stderr)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, event: Any) -> None:
+        _announce_compilation()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def _on_interrupt(_: int, frame: FrameType | None) -> None:
+    """Ctrl-C, put off for a moment where Python would swallow it: in LLVM's callbacks."""
+    while frame is not None:
+        if frame.f_code.co_name.startswith(("_raw_object_cache", "__del__")):
+            threading.Timer(0.02, _thread.interrupt_main).start()
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Say so if numba compiles, and let Ctrl-C stop it cleanly."""
+    with ExitStack() as stack:
+        stack.enter_context(event.install_listener("numba:compile", _Announcer()))
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(
+                signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, _on_interrupt)
+            )
+        yield
+
+
+def _block(index: Any, *arguments: Any) -> None:
+    """Stands for a kernel's own block function in the loop below."""
+    raise NotImplementedError
+
+
+def _loop(blocks: int, arguments: tuple[Any, ...]) -> None:
+    for index in prange(blocks):
+        _block(numba.int64(index), *arguments)
+
+
+class Kernel:
+    """Runs ``block(index, *arguments)`` for every block of samples, on all threads if it can.
+
+    Blocks share nothing, so the result does not depend on the number of threads.
+    """
+
+    def __init__(self, block: Callable[..., None]) -> None:
+        self._name = block.__name__
+        self._source = Path(block.__code__.co_filename)
+        self._block = subroutine(block)
+        self._loops: dict[bool, Any] = {}
+        self._operations = 0.0  # that threads could have shared so far
+
+    def __call__(
+        self, blocks: int, *arguments: Any, threaded: bool = True, operations: float = math.inf
+    ) -> None:
+        """``operations`` estimates the work, so that a small job compiles no parallel loop."""
+        stop_if_cancelled()
+        parallel = threaded and blocks > 1 and usable_threads() > 1
+        if parallel:
+            self._operations += operations
+        self.compiled(parallel=parallel and self._operations > _FEW_OPERATIONS)(blocks, arguments)
+
+    def compiled(self, *, parallel: bool) -> Any:
+        """The numba dispatcher of the serial or the parallel loop."""
+        if parallel not in self._loops:
+            self._loops.setdefault(parallel, self._jit(parallel))  # threads may race here
+        return self._loops[parallel]
+
+    def _jit(self, parallel: bool) -> Any:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise InputError(
+                "spinkernel needs numba's compiler, which is switched off: unset NUMBA_DISABLE_JIT "
+                "(or disable_jit in .numba_config.yaml) and start Python again"
+            )
+        # The block is a global of the copy, since numba cannot cache a closure over it.
+        loop = FunctionType(_loop.__code__, {**globals(), "_block": self._block})
+        # numba's cache sees neither jit flags nor edits to a callee: the name carries both.
+        kind = "parallel" if parallel else "serial"
+        loop.__name__ = loop.__qualname__ = (
+            f"{self._name}_{kind}_{source_digest(self._source)[:10]}"
+        )
+        dispatcher: Any = numba.njit(parallel=parallel, nogil=True, error_model="numpy")(loop)
+        with suppress(RuntimeError):  # no writable cache folder
+            dispatcher._cache = CheckedCache(loop)  # where cache=True puts numba's own
+        # numba calls this when it meets new types.
+        compile_here = _compiling()(dispatcher._compile_for_args)
+        dispatcher._compile_for_args = lambda *given: on_starting_thread(
+            partial(compile_here, *given)
+        )
+        return dispatcher

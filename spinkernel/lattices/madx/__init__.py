@@ -1,0 +1,1 @@
+"""MAD-X's sequences and tables of errors."""

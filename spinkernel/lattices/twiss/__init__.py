@@ -1,0 +1,1 @@
+"""TWISS tables, through which every code's ring becomes a Setup."""

@@ -1,0 +1,1 @@
+"""xtrack's lines, and the rows of its tables."""

@@ -1,0 +1,1 @@
+"""What a described ring does: its closed orbit, its stable axis and its driver's effect."""

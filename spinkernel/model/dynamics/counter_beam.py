@@ -1,0 +1,35 @@
+"""The same hardware, as the counter-rotating beam meets it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
+
+from ..elements.bends import MagnetsBend
+from ..numbers import memo_of, unchecked_copy
+from .one_turn import beam, static, steered
+
+if TYPE_CHECKING:
+    from ..setup import Setup
+
+AnySetup = TypeVar("AnySetup", bound="Setup")
+
+
+def other_beam(setup: AnySetup, flip_magnets: bool) -> AnySetup:
+    """For a setup whose settings may be arrays. The driver stays last."""
+    hardware, polarity = steered(setup), 1.0 if flip_magnets else -1.0
+    ring, particles = static(hardware), beam(setup)
+    met = (*ring[::-1], *hardware.elements[len(ring) :])
+    elements = tuple(unchecked_copy(e, e._reversed(particles, polarity)) for e in met)
+    changes = {"elements": elements, "clockwise": not setup.clockwise, "correction": None}
+    turned = unchecked_copy(setup, changes)
+    memo_of(turned)["is_tolerant"] = memo_of(setup).get("is_tolerant")
+    return turned
+
+
+def needs_flip(setup: Setup) -> bool:
+    """Whether magnets bend this ring, so that the other beam needs them flipped."""
+    try:
+        other_beam(setup, flip_magnets=False)
+    except MagnetsBend:
+        return True
+    return False

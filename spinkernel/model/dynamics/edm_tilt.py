@@ -1,0 +1,48 @@
+"""Between the stable axis's sideways tilt at the filter and the EDM that would cause it."""
+
+import numpy as np
+
+from ..drivers import Driver
+from ..elements import Solenoid
+from ..numbers import Value
+from ..setup import Setup, batched, driver, orbit
+
+PROBE = 1e-6  # of η, or in rad: a linear response, and far above rounding
+
+
+def tilt(setup: Setup) -> Value:
+    """The angle about the beam at which a filter lines up with the axis."""
+    x, y, _ = orbit(setup).axis
+    return np.arctan2(-x, y)
+
+
+def from_axis_to_filter(setup: Setup) -> tuple[Value, Value]:
+    """How far the filter is turned beyond the axis, and the axis's z component."""
+    (x, y, z), (filter_x, filter_y, _) = orbit(setup).axis, driver(setup).axis()
+    return np.arctan2(-filter_x, filter_y) - np.arctan2(-x, y), z
+
+
+def tilt_per_edm(setup: Setup) -> float:
+    """In rad per e·cm; 0 if an EDM does not tilt this ring's axis."""
+    edm = PROBE / setup.replace(edm=1.0).eta
+    up, down = tilt(batched(setup, {"edm": np.array([edm, -edm])}))
+    return float((up - down) / (2 * edm)) if abs(up - down) > 1e-6 * PROBE else 0.0
+
+
+def powered_solenoids(setup: Setup) -> dict[str, float]:
+    """The settings that give the ring's static solenoids a field."""
+    return {
+        f"{element.name}.{name}": value
+        for element in setup.elements
+        if isinstance(element, Solenoid) and not isinstance(element, Driver)
+        for name in ("angle", "field_integral")
+        if (value := getattr(element, name))
+    }
+
+
+def tilt_from_solenoids(setup: Setup) -> float:
+    """What all solenoids add: it is known, so it is no sign of an EDM."""
+    if not (powered := powered_solenoids(setup)):
+        return 0.0
+    ring = setup.replace(edm=0.0)
+    return float(tilt(ring) - tilt(ring.replace(**dict.fromkeys(powered, 0.0))))
