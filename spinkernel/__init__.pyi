@@ -12,10 +12,10 @@ from .fits.tune_map import fit_tune_map as fit_tune_map
 from .lattices.any_lattice import read_lattice as read_lattice
 from .lattices.survey import apply_survey as apply_survey
 from .lattices.twiss.reading import read_tfs as read_tfs
-from .measure.around import axis_around_ring as axis_around_ring
 from .measure.closed_orbit import closed_orbit as closed_orbit
 from .measure.running_tune import running_tune as running_tune
 from .measure.slope import initial_slope as initial_slope
+from .measure.spin_axis import axis_around_ring as axis_around_ring
 from .measure.spin_axis import spin_orbit as spin_orbit
 from .measure.strength import resonance_strength as resonance_strength
 from .measure.tracking import track as track

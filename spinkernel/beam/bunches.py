@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of
-from ..kernels.drive.columns import SYNC_PHASE, SYNC_TUNE, Floats
+from ..kernels.arrays import Floats
+from ..kernels.drive.columns import SYNC_PHASE, SYNC_TUNE
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import METHODS, project, require_precision
 from ..measure.guard import run
 from ..measure.tracking import SPIN
-from ..model.bunch import (
-    Bunch,
+from ..model.bunch import Bunch, Particles, drawn
+from ..model.dynamics.bunch_drive import (
     Coupling,
-    Particles,
     average_synchrotron_motion,
     coupling_of,
-    drawn,
     particle_table,
     precessed,
 )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..kernels.drive.polarimetry import BIN_MEAN
 from ..measure.spin_axis import spin_orbit
 from ..model.numbers import POSITIVE, checked_number

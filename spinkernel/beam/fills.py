@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..kernels.arrays import Floats
 from ..kernels.drive import polarimetry as at
-from ..kernels.drive.columns import DETUNING, PHASE, SPIN, TUNE, Floats
+from ..kernels.drive.columns import DETUNING, PHASE, SPIN, TUNE
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import Stepper, require_precision
 from ..measure.guard import run
-from ..model.bunch import (
-    Bunch,
+from ..model.bunch import Bunch, drawn
+from ..model.dynamics.bunch_drive import (
     Coupling,
     average_synchrotron_motion,
     coupling_of,
-    drawn,
     particle_table,
     require_precession,
 )

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 Complexes = Any
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from .sampling import sampled_indices
 from .stencil import Polynomial, polynomials
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..measure import guard
 from ..measure.frozen import is_frozen, true_slope
 from ..measure.spin_axis import AXIS

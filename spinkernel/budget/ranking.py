@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, one_of
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.caveats import caveats
 from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed, settings_of
 from ..model.setup import Setup, checked_setup, is_setting, units_and_rules

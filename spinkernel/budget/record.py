@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from ..fits.record import Fit, reported
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 _SHOWN = 12
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 _RINGS_PER_INPUT = 2048
 _VALUES_AT_ONCE = 2**23

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 _VALUES_AT_ONCE = 2**23
 

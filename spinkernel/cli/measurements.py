@@ -147,9 +147,8 @@ def orbit_command(
     setup: "Setup", output: Output, around: bool, scan: tuple[str, ...], **running: Any
 ) -> None:
     """The spin tune and the stable spin axis, and the closed orbit if the ring has one."""
-    from ..measure.around import axis_around_ring
     from ..measure.closed_orbit import ORBIT, closed_orbit
-    from ..measure.spin_axis import spin_orbit
+    from ..measure.spin_axis import axis_around_ring, spin_orbit
 
     if around and (scan or any(running.values())):
         raise InputError("--around is for one ring: leave out --scan, --checkpoint and --scheduler")

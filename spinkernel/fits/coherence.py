@@ -11,7 +11,7 @@ import uncertainties
 import xarray
 
 from ..errors import InputError, one_of
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from .record import Fit, Uncertain, reported
 from .samples import as_dataset, as_points, in_units, usable_points
 from .solving import linear_solution, solve

@@ -10,7 +10,7 @@ import numpy as np
 import xarray
 
 from ..errors import AccuracyError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.setup import Setup, driver
 from .record import Fit, Uncertain, reported
 from .solving import linear_solution, solve

@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.elements import Element
 from ..model.numbers import settings_of
 from ..model.presets import cosy

@@ -11,7 +11,7 @@ import numpy as np
 import xarray
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.presets import cosy
 from ..model.setup import Setup
 from .record import Fit, Uncertain, reported

@@ -6,7 +6,7 @@ import numpy as np
 import uncertainties
 from numpy.typing import ArrayLike
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from .record import Uncertain, formatted
 
 UNLIKELY = 1e-5  # probability of a χ² so high

@@ -12,7 +12,7 @@ import uncertainties
 import xarray
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.dynamics.one_turn import static
 from ..model.dynamics.stable_axis import one_turn
 from ..model.setup import Setup, batched, beam, orbit

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .drive.columns import Floats, Integers, blocks_of, gather, scatter
+from .arrays import Floats, Integers
+from .lanes import blocks_of, gather, scatter
 from .maths import product, quaternion_of, renormalised
 from .runtime.kernel import Kernel, inlined
 from .runtime.simd import WIDE, Rows, Vector, allocate, release

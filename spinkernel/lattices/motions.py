@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 AT_ENTRY = ("DX", "DY", "DS", "DPHI", "DTHETA", "DPSI")
 _ROUNDING = 1e-15  # of the largest part of a motion

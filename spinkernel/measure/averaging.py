@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.dynamics.rf_drive import Drive
 from ..model.elementwise import anywhere, maximum, minimum
 from ..scans.grid import Batch

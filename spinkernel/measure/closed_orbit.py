@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.lattice import stages as col
 from ..model.dynamics.one_turn import path_of, solution, steered
-from ..model.dynamics.stable_axis import rotate
+from ..model.quaternions import rotate
 from ..model.setup import Setup, beam, checked_setup, orbit
 from ..scans.grid import Batch, Scan
 from ..scans.runner import Checkpoint, Client

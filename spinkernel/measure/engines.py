@@ -8,19 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import AccuracyError
+from ..kernels.arrays import Floats, Integers
 from ..kernels.drive import floquet
 from ..kernels.drive import turn_by_turn as stepwise
-from ..kernels.drive.columns import (
-    DETUNING,
-    KICK,
-    RF_SWING,
-    SIN_TILT,
-    SPIN_SWING,
-    SWEEP,
-    TUNE,
-    Floats,
-    Integers,
-)
+from ..kernels.drive.columns import DETUNING, KICK, RF_SWING, SIN_TILT, SPIN_SWING, SWEEP, TUNE
 from ..kernels.drive.fourier import SHORTEST
 from ..kernels.drive.general_turns import OPERATIONS_PER_TURN
 from ..kernels.runtime.kernel import usable_threads

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats, Integers
+from ..kernels.arrays import Floats, Integers
 from ..kernels.drive.sinusoid_fit import Oscillations, fit_oscillations
+from ..kernels.maths import dot
 from ..model.dynamics.rf_drive import ALONG_AXIS, Drive
-from ..model.dynamics.stable_axis import dot
 from ..model.elementwise import maximum, minimum, where
 from ..model.numbers import EPSILON, Triple, Value, checked_count
 from ..scans.grid import Batch

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..kernels.maths import scaled
+from ..kernels.maths import cross, dot, scaled
 from ..model.dynamics.one_turn import tolerant
-from ..model.dynamics.stable_axis import cross, dot
 from ..model.numbers import EPSILON
 from ..model.setup import batched, is_setting, orbit
 from ..scans.results import setup_of

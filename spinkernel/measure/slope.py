@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..kernels.maths import dot
 from ..model.dynamics.rf_drive import Drive, drive_of
-from ..model.dynamics.stable_axis import dot
 from ..model.setup import Setup
 from ..scans.grid import Batch, Scan
 from ..scans.runner import Checkpoint, Client

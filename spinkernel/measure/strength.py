@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of, warn
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.dynamics.rf_drive import ALONG_AXIS, Drive, drive_of
 from ..model.elementwise import anywhere, everywhere, maximum, where
 from ..model.numbers import EPSILON, Triple

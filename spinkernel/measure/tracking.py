@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import one_of
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.dynamics.one_turn import static, steps_of
 from ..model.dynamics.rf_drive import drive_of
-from ..model.dynamics.stable_axis import exits, part_of_turn, rotate
+from ..model.dynamics.stable_axis import exits, part_of_turn
 from ..model.numbers import Triple
+from ..model.quaternions import rotate
 from ..model.setup import Setup, beam
 from ..scans.grid import Batch, Scan
 from ..scans.results import BY_FLOQUET

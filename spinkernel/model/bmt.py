@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..kernels.maths import scaled
 from .numbers import POSITIVE, Triple, Value, checked_array, checked_number
 from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from .numbers import NOT_NEGATIVE, POSITIVE, Rule, Value, check_settings, checked_count, setting
 
 _FRACTION = Rule("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))

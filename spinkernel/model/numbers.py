@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from ..errors import InputError, one_of
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 
 Value = Any  # a float, or an array with one entry a sample
 Triple = tuple[Value, Value, Value]

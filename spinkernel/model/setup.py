@@ -13,9 +13,9 @@ import numpy as np
 
 from ..collector import collecting_later
 from ..errors import InputError, one_of
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with_driver_last
-from .correction import OrbitCorrection, channels_of
+from .correction import OrbitCorrection
 from .drivers import WienFilter
 from .dynamics.counter_beam import other_beam
 from .dynamics.one_turn import beam as beam
@@ -30,7 +30,7 @@ from .dynamics.one_turn import (
 )
 from .dynamics.one_turn import driver as driver
 from .dynamics.one_turn import orbit as orbit
-from .dynamics.stable_axis import rotate
+from .dynamics.steering import channels_of
 from .elements import Element
 from .elements.base import element_from_dict, element_to_json, with_settings
 from .numbers import (
@@ -52,6 +52,7 @@ from .numbers import (
     unchecked_copy,
 )
 from .particle import LIGHT_SPEED, Particle, as_particle, beam_of
+from .quaternions import rotate
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
 _MANY_SETTINGS = 500

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..kernels.runtime.kernel import usable_threads
 from ..kernels.runtime.threads import share_out
 from ..model.numbers import FINITE, Rule, checked_array

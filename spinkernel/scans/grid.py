@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.elementwise import as_numpy
 from ..model.numbers import FINITE, Value
 from ..model.setup import Setup, batched, units_and_rules

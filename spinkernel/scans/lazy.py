@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ..errors import InputError
-from ..kernels.drive.columns import Integers
+from ..kernels.arrays import Integers
 from .checkpoint import Store
 from .pieces import Piece
 from .task import Variable

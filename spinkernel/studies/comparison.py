@@ -13,7 +13,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..measure.arguments import LAST_TURN, checked_spin
 from ..measure.tracking import SPIN
 from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number

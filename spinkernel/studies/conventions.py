@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..measure.tracking import SPIN, track
 from ..model.setup import Setup
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, one_of, unknown
-from ..kernels.drive.columns import Floats
+from ..kernels.arrays import Floats
 from ..model.numbers import checked_count
 from ..model.setup import Setup, is_setting, units_and_rules
 from ..scans.grid import SPIN_AZIMUTH, Scan, grid_of

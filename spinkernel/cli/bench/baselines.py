@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...kernels.runtime.kernel import Kernel
 from ...kernels.runtime.simd import WIDE, allocate, fma, lane, release
 

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...measure.tracking import SPIN, track
 from ...model.presets import cosy
 from .baselines import plain_loop

@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...model.drivers import WienFilter
 from ...model.dynamics.edm_tilt import PROBE, from_axis_to_filter, tilt_per_edm
 from ...model.elements import Solenoid

@@ -10,7 +10,7 @@ import xarray
 from uncertainties import umath
 
 from ...errors import InputError, one_of
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...model.caveats import caveats
 from ...model.numbers import checked_flag
 from ...model.setup import Setup, checked_setup

@@ -7,7 +7,7 @@ import lmfit
 import numpy as np
 import uncertainties
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ..solving import Solution, blocks, linear_solution, normal_solution, solve
 
 _REWEIGHTINGS = 6

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...model.setup import Setup
 from ..record import Fit, Uncertain, reported
 from .axes import Response

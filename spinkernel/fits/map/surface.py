@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ..record import Uncertain
 from ..solving import Solution
 from .axes import COLLINEAR, Response

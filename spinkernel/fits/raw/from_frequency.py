@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats, Integers
+from ...kernels.arrays import Floats, Integers
 from .from_slopes import Rates, Rows, centred, misfits, solved, variance_of
 
 _LEAST_ANGLE = math.pi  # of the swing in a fill; a fill with a locked phase stops at π/2

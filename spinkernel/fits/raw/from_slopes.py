@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats, Integers
+from ...kernels.arrays import Floats, Integers
 from ..record import formatted
 from ..solving import UNLIKELY, widening
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...model.numbers import Rule, checked_number
 from ...model.setup import Setup
 from ..samples import PHASES, usable_points, varying

@@ -1,4 +1,4 @@
-"""The table that both engines read, one column a sample, and its way in and out of lanes.
+"""The table that both engines read, one column a sample, and the writing of their outputs.
 
 Everything is in the *axis frame*: y is the stable axis at the driver, and the driver's own axis
 is ``(SIN_TILT, COS_TILT, 0)``. Turn n is a rotation by ``TUNE`` turns about y, then one by
@@ -9,14 +9,11 @@ the accumulated precession, where ``s(n) = cos 2π(SYNC_PHASE + SYNC_TUNE n)``.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..arrays import Floats, Integers
 from ..maths import fraction_of
 from ..runtime.kernel import inlined, subroutine
-from ..runtime.simd import NARROW, Rows, Vector, fma, lane, set_lane
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from ..runtime.simd import Rows, Vector, fma, lane
 
 TUNE, DETUNING, PHASE, KICK, SIN_TILT, COS_TILT, SWEEP = range(7)
 SYNC_TUNE, SYNC_PHASE, RF_SWING, SPIN_SWING = range(7, 11)
@@ -27,38 +24,6 @@ MAX_ROWS = READOUT + 9
 # Points are written out in runs, so that each sample's row is filled whole cache lines at a time.
 RUN = 32
 RUN_ROWS = 3 * RUN
-
-
-def blocks_of(samples: int, width: int) -> int:
-    """How many vectors of ``width`` lanes hold the samples."""
-    return -(-samples // width)
-
-
-@subroutine
-def gather(rows: Rows, table: Floats, first: int, width: int) -> None:
-    """Copy columns into lanes; spare lanes repeat the last sample."""
-    last = table.shape[1] - 1
-    for row in range(table.shape[0]):
-        for index in range(width):
-            set_lane(rows, row, index, table[row, min(first + index, last)])
-
-
-@subroutine
-def scatter(rows: Rows, table: Floats, first: int, width: int) -> None:
-    """Copy lanes back into columns."""
-    for row in range(table.shape[0]):
-        for index in range(min(width, table.shape[1] - first)):
-            table[row, first + index] = lane(rows, row, index)
-
-
-@subroutine
-def largest_lane(rows: Rows, index: int) -> float:
-    """Of the ``NARROW`` lanes that are numbers, and at least 0."""
-    largest = 0.0
-    for place in range(NARROW):
-        if lane(rows, index, place) > largest:
-            largest = lane(rows, index, place)
-    return largest
 
 
 @inlined

@@ -9,25 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats, Integers
+from ..lanes import blocks_of, gather, scatter
 from ..maths import TAU, cos_sin, rotated, turned
 from ..runtime.kernel import Kernel, subroutine
 from ..runtime.simd import NARROW, Rows, allocate, lane, release, set_lane
-from .columns import (
-    KICK,
-    MAX_ROWS,
-    READOUT,
-    RUN,
-    RUN_ROWS,
-    SPIN,
-    Floats,
-    Integers,
-    blocks_of,
-    flush,
-    gather,
-    record,
-    rf_phase_at,
-    scatter,
-)
+from .columns import KICK, MAX_ROWS, READOUT, RUN, RUN_ROWS, SPIN, flush, record, rf_phase_at
 from .fourier import (
     ERROR,
     SHORTEST,

@@ -8,10 +8,11 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays import Floats
 from ..maths import TAU, Quaternion, cos_sin, fraction_of, product, renormalised, turned
 from ..runtime.kernel import inlined, subroutine
 from ..runtime.simd import Rows, Vector, fma, larger, reload_rows, where_positive
-from .columns import COS_TILT, DETUNING, KICK, SIN_TILT, TUNE, Floats
+from .columns import COS_TILT, DETUNING, KICK, SIN_TILT, TUNE
 
 _NOISE = 4 * 2.0**-52  # Fourier coefficients this far below the largest are only rounding
 SHORTEST = 4  # harmonics: enough for a real filter near the axis, so its loops are unrolled

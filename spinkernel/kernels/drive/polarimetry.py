@@ -5,9 +5,10 @@ Up and down are counted in four bins of the RF phase, centred on 0, π/2, π and
 
 import math
 
+from ..arrays import Floats
 from ..maths import TAU
 from ..runtime.kernel import Kernel, subroutine
-from .columns import DETUNING, KICK, PHASE, SIN_TILT, SPIN, TUNE, Floats
+from .columns import DETUNING, KICK, PHASE, SIN_TILT, SPIN, TUNE
 
 # The rows of `fills`, one column a fill.
 SENSE, SPIN_TUNE, EVENTS, POWER, START_PHASE = range(5)

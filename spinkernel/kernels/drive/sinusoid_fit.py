@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
+from ..lanes import blocks_of, gather, largest_lane, scatter
 from ..maths import TAU, cos_sin, turned
 from ..runtime.kernel import Kernel, inlined, subroutine
 from ..runtime.simd import (
@@ -21,7 +23,6 @@ from ..runtime.simd import (
     sqrt,
     where_positive,
 )
-from .columns import Floats, blocks_of, gather, largest_lane, scatter
 
 
 class Oscillations(NamedTuple):

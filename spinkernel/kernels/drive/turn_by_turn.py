@@ -10,6 +10,8 @@ import math
 
 import numpy as np
 
+from ..arrays import Floats, Integers
+from ..lanes import blocks_of, gather, scatter
 from ..maths import cos_sin, turned
 from ..runtime.kernel import Kernel, inlined, subroutine
 from ..runtime.simd import (
@@ -33,14 +35,9 @@ from .columns import (
     SIN_TILT,
     SPIN,
     TUNE,
-    Floats,
-    Integers,
-    blocks_of,
     flush,
-    gather,
     record,
     rf_phase_at,
-    scatter,
 )
 from .general_turns import OPERATIONS_PER_TURN, general_turns
 

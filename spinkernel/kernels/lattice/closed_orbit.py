@@ -4,7 +4,8 @@ The one-turn matrix is the sample's own, since it also tells whether the sample 
 stops by itself, so a result does not depend on the samples beside it.
 """
 
-from ..drive.columns import Floats, Integers, gather, largest_lane, scatter
+from ..arrays import Floats, Integers
+from ..lanes import gather, largest_lane, scatter
 from ..maths import renormalised
 from ..runtime.kernel import Kernel, inlined, subroutine
 from ..runtime.simd import (

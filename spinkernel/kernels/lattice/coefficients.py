@@ -6,7 +6,7 @@ body is its exact linear flow, with the cubic part of its Hamiltonian as kicks a
 
 import math
 
-from ..drive.columns import largest_lane
+from ..lanes import largest_lane
 from ..maths import Quaternion, Triple, added, cross, product, rotated, scaled, turned
 from ..runtime.kernel import inlined, subroutine
 from ..runtime.simd import Rows, Vector, fma, larger, rint, sqrt, where_positive

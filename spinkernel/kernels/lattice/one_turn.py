@@ -1,6 +1,6 @@
 """One turn through the stages, for a few particles of a vector of samples."""
 
-from ..drive.columns import Floats, Integers
+from ..arrays import Floats, Integers
 from ..runtime.kernel import inlined, subroutine
 from ..runtime.simd import Rows, Vector, fma, lane, larger, where_positive
 from . import coefficients as row

@@ -3,7 +3,7 @@
 import math
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
 from ...model.dynamics.closed_orbit import Solution, meeting_their_table
 from ...model.dynamics.one_turn import beam, path_of, solution, static

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from .tfs_format import TfsTable
 
 ORBIT = ("X", "PX", "Y", "PY")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 
 _XTRACK_COLUMNS = {"L": "LENGTH", "LRAD": "LENGTH", "TILT": "ROT_S_RAD", "KSI": "KS"}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ..xtrack.rows import kind_of, with_whole_rbends
 from .beam import header_of, momentum_ratio
 from .reversal import REVERSED, turned_round

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...tables.sheets import checked_source, encoding_of
 
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
 from ...kernels.lattice.closed_orbit import traces_of
-from ..correction import focusing_entries, gains_of
 from ..elements import Element
 from ..elements.on_orbit import OnOrbit, OrbitDipole
 from ..numbers import unchecked_copy
 from ..particle import Beam
 from .packing import Varying, inherit_stage
 from .stage_table import Program, flattened, no_gain, program_of, room_for, run_kernel
+from .steering import focusing_entries, gains_of
 
 MOST_REACH = 0.02  # rad: the maps leave out its square, as a share of the orbit
 

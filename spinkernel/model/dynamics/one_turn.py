@@ -10,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
 from ...kernels.maths import added, product
 from ...kernels.rotations import chain
-from ..correction import channels_of
 from ..drivers import Driver, WienFilter
 from ..elements import Drift, Element
 from ..elements.on_orbit import OnOrbit
 from ..numbers import Triple, Value, memo_of, unchecked_copy
 from ..particle import Beam, beam_of
+from ..quaternions import vector_of
 from .closed_orbit import FAULTS, Solution, own_reach, solve
-from .stable_axis import Orbit, one_turn, orbit_of, vector_of
+from .stable_axis import Orbit, one_turn, orbit_of
 from .stage_table import program_of
+from .steering import channels_of
 
 if TYPE_CHECKING:
     from ..setup import Setup

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats
+from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
 from ..elements import Drift, Element
 from ..elements.base import MOTIONS, Stage, stage

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.arrays import Floats
 from ...kernels.drive import columns as row
-from ...kernels.drive.columns import Floats
-from ...kernels.maths import scaled
+from ...kernels.maths import cross, dot, scaled
 from ..elementwise import everywhere
 from ..numbers import EPSILON, Triple, Value
 from ..setup import Setup, beam, driver, orbit
-from .stable_axis import Orbit, cross, dot
+from .stable_axis import Orbit
 
 ALONG_AXIS: Triple = (0.0, 1.0, 0.0)
 OWN_AXES: list[Triple] = [(1.0, 0.0, 0.0), ALONG_AXIS, (0.0, 0.0, 1.0)]

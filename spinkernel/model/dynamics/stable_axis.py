@@ -5,21 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats
-from ...kernels.maths import cross as cross
-from ...kernels.maths import dot as dot
+from ...kernels.arrays import Floats
 from ...kernels.maths import scaled
 from ...kernels.rotations import chain
+from ..elements import Element
 from ..elementwise import copysign, everywhere, where
 from ..numbers import EPSILON, Triple, Value
 from ..particle import Beam
-
-if TYPE_CHECKING:
-    from ..elements import Element
 
 FROZEN_TUNE = 1e-3  # below it there is no precession to speak of; even a muon's G is larger
 
@@ -60,20 +56,6 @@ def orbit_of(turn: Floats, electric: Value, beam: Beam) -> Orbit:
     return Orbit(axis, rotation, tune + np.rint(nominal - tune), has_axis)
 
 
-def vector_of(quaternion: Any, nominal: Triple) -> Triple:
-    """The rotation vector on the branch of ``nominal``, so that a part of it is sensible."""
-    w, x, y, z = quaternion[:4]
-    sine = np.sqrt(x * x + y * y + z * z)
-    axis = scaled(1 / np.where(sine > 0, sine, 1.0), (x, y, z))
-    angle = 2 * np.arctan2(sine, w)
-    return scaled(angle + math.tau * np.rint((dot(axis, nominal) - angle) / math.tau), axis)
-
-
-def as_one(steps: Sequence[Triple], nominal: Triple) -> Triple:
-    """One rotation vector for all steps."""
-    return vector_of(chain(steps), nominal)
-
-
 def exits(elements: Sequence[Element], beam: Beam) -> list[Value]:
     """Where each element ends, as a fraction of the turn.
 
@@ -99,12 +81,3 @@ def part_of_turn(steps: Sequence[list[Triple]], ends: Sequence[Value], fraction:
             vectors.append(scaled(np.clip(passed * len(own) - index, 0, 1), vector))
         start = end
     return chain([*vectors, scaled(fraction, (0.0, 0.0, 0.0))])[:4]
-
-
-def rotate(quaternion: Floats, vector: Triple) -> Triple:
-    """``vector`` after the rotation whose w, x, y, z are on the first axis."""
-    w, x, y, z = quaternion[:4]
-    once = scaled(2.0, cross((x, y, z), vector))
-    twice = cross((x, y, z), once)
-    x, y, z = (v + (w * a + b) for v, a, b in zip(vector, once, twice, strict=True))
-    return x, y, z

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.drive.columns import Floats, Integers, blocks_of
+from ...kernels.arrays import Floats, Integers
+from ...kernels.lanes import blocks_of
 from ...kernels.lattice import stages as col
 from ...kernels.lattice.closed_orbit import closed_orbit_block
 from ...kernels.runtime.simd import NARROW

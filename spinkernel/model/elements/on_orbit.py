@@ -17,7 +17,6 @@ from ...errors import InputError, one_of
 from ...kernels.lattice import spin_rules as rules
 from ...kernels.lattice import stages as col
 from ...kernels.maths import added, scaled, turned
-from ..dynamics.stable_axis import as_one
 from ..numbers import (
     NOT_NEGATIVE,
     Triple,
@@ -30,6 +29,7 @@ from ..numbers import (
     setting,
 )
 from ..particle import Beam
+from ..quaternions import as_one
 from .base import PLANES, Changes, Magnet, Movable, Stage, stage
 from .bends import FACE_ANGLE, Dipole
 from .fields import Solenoid, solenoid_stage

@@ -1,0 +1,37 @@
+"""Copying the columns of a table, one a sample, into the lanes of vectors and back."""
+
+from .arrays import Floats
+from .runtime.kernel import subroutine
+from .runtime.simd import NARROW, Rows, lane, set_lane
+
+
+def blocks_of(samples: int, width: int) -> int:
+    """How many vectors of ``width`` lanes hold the samples."""
+    return -(-samples // width)
+
+
+@subroutine
+def gather(rows: Rows, table: Floats, first: int, width: int) -> None:
+    """Copy columns into lanes; spare lanes repeat the last sample."""
+    last = table.shape[1] - 1
+    for row in range(table.shape[0]):
+        for index in range(width):
+            set_lane(rows, row, index, table[row, min(first + index, last)])
+
+
+@subroutine
+def scatter(rows: Rows, table: Floats, first: int, width: int) -> None:
+    """Copy lanes back into columns."""
+    for row in range(table.shape[0]):
+        for index in range(min(width, table.shape[1] - first)):
+            table[row, first + index] = lane(rows, row, index)
+
+
+@subroutine
+def largest_lane(rows: Rows, index: int) -> float:
+    """Of the ``NARROW`` lanes that are numbers, and at least 0."""
+    largest = 0.0
+    for place in range(NARROW):
+        if lane(rows, index, place) > largest:
+            largest = lane(rows, index, place)
+    return largest
