@@ -14,8 +14,8 @@ from ..errors import InputError, warn
 from ..kernels.arrays import Floats
 from ..kernels.drive.polarimetry import BIN_MEAN
 from ..measure.spin_axis import spin_orbit
+from ..model.description import is_setting
 from ..model.numbers import POSITIVE, checked_number
-from ..model.setup import is_setting
 from ..scans.results import setup_of
 from .fills import COUNTS
 from .steady_rotation import Driven, Means, driven_angle

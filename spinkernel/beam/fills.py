@@ -17,6 +17,7 @@ from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import Stepper, require_precision
 from ..measure.guard import run
 from ..model.bunch import Bunch, drawn
+from ..model.description import beam, driver
 from ..model.dynamics.bunch_drive import (
     Coupling,
     average_synchrotron_motion,
@@ -27,7 +28,7 @@ from ..model.dynamics.bunch_drive import (
 from ..model.dynamics.rf_drive import OWN_AXES, Drive, drive_of
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
 from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
-from ..model.setup import Setup, beam, checked_setup, driver
+from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch, Scan, grid_of
 from ..scans.memory import require_memory
 from ..scans.runner import Checkpoint, Client

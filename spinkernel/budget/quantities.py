@@ -10,12 +10,13 @@ from ..measure import guard
 from ..measure.frozen import is_frozen, true_slope
 from ..measure.spin_axis import AXIS
 from ..measure.strength import resonance_strength
+from ..model.description import driver
 from ..model.dynamics.counter_beam import needs_flip, other_beam
 from ..model.dynamics.edm_tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
-from ..model.dynamics.one_turn import solution
+from ..model.dynamics.one_turn import orbit, solution
 from ..model.dynamics.rf_drive import drive_of
 from ..model.numbers import Value
-from ..model.setup import Setup, driver, orbit
+from ..model.setup import Setup
 from ..scans.grid import Batch
 from ..scans.task import Advance, Arrays, Task, Variable
 

@@ -12,8 +12,9 @@ import numpy as np
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
 from ..model.caveats import caveats
+from ..model.description import is_setting, units_and_rules
 from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed, settings_of
-from ..model.setup import Setup, checked_setup, is_setting, units_and_rules
+from ..model.setup import Setup, checked_setup
 from ..scans.results import provenance
 from ..units import parse_quantity
 from .expansion import TRUSTED, expand, spread_evenly

@@ -207,7 +207,7 @@ def slope_command(
     from ..fits.record import formatted
     from ..fits.sinusoid import fit_slopes
     from ..measure.slope import initial_slope
-    from ..model.dynamics.one_turn import has_driver
+    from ..model.description import has_driver
 
     here = initial_slope(setup, spin=spin)
     slope = {"value": here["slope"].item(), "error": here["slope_err"].item()}

@@ -51,7 +51,7 @@ def with_options(command: Command, options: Iterable[Callable[[Command], Command
 
 def unit_of(setup: "Setup", name: str) -> str:
     """The unit of anything that can be set or scanned."""
-    from ..model.setup import units_and_rules
+    from ..model.description import units_and_rules
     from ..scans.grid import SPIN_AZIMUTH
 
     return "rad" if name == SPIN_AZIMUTH else units_and_rules(setup, [name])[name][0]
@@ -80,8 +80,8 @@ def _correction(given: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: str) -> "Setup":
+    from ..model.description import is_setting
     from ..model.presets import cosy, edm_ring, with_fields
-    from ..model.setup import is_setting
 
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
     if (sequence := given.pop("sequence", None)) is not None and lattice is None:

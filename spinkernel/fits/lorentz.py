@@ -11,7 +11,8 @@ import xarray
 
 from ..errors import AccuracyError
 from ..kernels.arrays import Floats
-from ..model.setup import Setup, driver
+from ..model.description import driver
+from ..model.setup import Setup
 from .record import Fit, Uncertain, reported
 from .solving import linear_solution, solve
 

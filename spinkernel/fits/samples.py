@@ -10,10 +10,11 @@ import xarray
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
+from ..model.description import is_setting, units_and_rules
 from ..model.elements import Element
 from ..model.numbers import settings_of
 from ..model.presets import cosy
-from ..model.setup import Setup, checked_setup, is_setting, units_and_rules
+from ..model.setup import Setup, checked_setup
 from ..scans.results import lost_settings, setup_of
 from ..units import unit_size
 

@@ -13,9 +13,10 @@ import xarray
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
-from ..model.dynamics.one_turn import static
+from ..model.description import batched, beam, static
+from ..model.dynamics.one_turn import orbit
 from ..model.dynamics.stable_axis import one_turn
-from ..model.setup import Setup, batched, beam, orbit
+from ..model.setup import Setup
 from .record import Fit, Uncertain, reported
 from .samples import (
     also_varies,

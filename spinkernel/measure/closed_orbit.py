@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.lattice import stages as col
-from ..model.dynamics.one_turn import path_of, solution, steered
+from ..model.description import beam, path_of
+from ..model.dynamics.one_turn import orbit, solution, steered
 from ..model.quaternions import rotate
-from ..model.setup import Setup, beam, checked_setup, orbit
+from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch, Scan
 from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Along, Arrays, Task, Variable

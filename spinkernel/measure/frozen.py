@@ -7,11 +7,12 @@ import numpy as np
 
 from ..kernels.lattice import stages as col
 from ..kernels.maths import added, cross, dot, scaled
-from ..model.dynamics.one_turn import solution, static
+from ..model.description import beam, driver, static
+from ..model.dynamics.one_turn import solution
 from ..model.dynamics.rf_drive import Drive
 from ..model.dynamics.stable_axis import FROZEN_TUNE
 from ..model.numbers import EPSILON, Triple, Value
-from ..model.setup import Setup, beam, driver
+from ..model.setup import Setup
 
 # A spin tune. With the RF on, its resonance is the thing to measure down to FROZEN_TUNE.
 NEARLY_FROZEN = 0.05

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import warn
+from ..model.description import tolerant
 from ..model.dynamics.closed_orbit import FAULTS
-from ..model.dynamics.one_turn import solution, tolerant
+from ..model.dynamics.one_turn import solution
 from ..model.setup import Setup, checked_setup
 from ..scans import runner
 from ..scans.grid import Batch, Scan

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..kernels.maths import cross, dot, scaled
-from ..model.dynamics.one_turn import tolerant
+from ..model.description import batched, is_setting, tolerant
+from ..model.dynamics.one_turn import orbit
 from ..model.numbers import EPSILON
-from ..model.setup import batched, is_setting, orbit
 from ..scans.results import setup_of
 from .spin_axis import AXIS
 from .tracking import SPIN

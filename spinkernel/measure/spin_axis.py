@@ -1,4 +1,4 @@
-"""The stable spin axis and the spin tune of a ring with its driver off, at the driver or all round."""
+"""The stable spin axis and the spin tune of a ring, at its driver or all round."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from ..errors import warn
 from ..kernels.rotations import chain
-from ..model.dynamics.one_turn import has_driver, static, steps_of
+from ..model.description import beam, has_driver, static
+from ..model.dynamics.one_turn import orbit, steps_of
 from ..model.dynamics.stable_axis import exits
 from ..model.quaternions import rotate
-from ..model.setup import Setup, beam, checked_setup, orbit
+from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where, provenance
 from ..scans.runner import Checkpoint, Client

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, one_of, warn
 from ..kernels.arrays import Floats
+from ..model.description import driver
 from ..model.dynamics.rf_drive import ALONG_AXIS, Drive, drive_of
 from ..model.elementwise import anywhere, everywhere, maximum, where
 from ..model.numbers import EPSILON, Triple
-from ..model.setup import Setup, driver, require_driver
+from ..model.setup import Setup, require_driver
 from ..scans.grid import Batch, Scan
 from ..scans.results import count_where
 from ..scans.runner import Checkpoint, Client

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from ..errors import one_of
 from ..kernels.arrays import Floats
-from ..model.dynamics.one_turn import static, steps_of
+from ..model.description import beam, static
+from ..model.dynamics.one_turn import steps_of
 from ..model.dynamics.rf_drive import drive_of
 from ..model.dynamics.stable_axis import exits, part_of_turn
 from ..model.numbers import Triple
 from ..model.quaternions import rotate
-from ..model.setup import Setup, beam
+from ..model.setup import Setup
 from ..scans.grid import Batch, Scan
 from ..scans.results import BY_FLOQUET
 from ..scans.runner import Checkpoint, Client

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 
-from .dynamics.one_turn import static
+from .description import Description, static, with_arcs_split
 from .elements import Dipole
 from .elements.base import MOTIONS
 from .elements.on_orbit import OrbitDipole
-from .setup import Setup
 
 WITHOUT_ORBIT = (
     "Misalignments are only part of the effect here: the closed orbit is held fixed, and its "
@@ -20,12 +19,12 @@ _WITHOUT_FRINGE = (
 _MOVING_THE_ORBIT = {*MOTIONS, "field_error", "kick_x", "kick_y", "k1l", "k2l", "tilt"}
 
 
-def caveats(setup: Setup, changed: Iterable[str]) -> list[str]:
+def caveats(setup: Description, changed: Iterable[str]) -> list[str]:
     """The setup's notes, and those that changes of these settings call for."""
     notes = list(setup.notes)
     if setup.orbit == "closed":
         return notes
-    elements = {element.name: element for element in static(setup.split_arcs())}
+    elements = {element.name: element for element in static(with_arcs_split(setup))}
     for name, _, parameter in (setting.rpartition(".") for setting in changed):
         element = elements.get(name)
         if element is not None and parameter in _MOVING_THE_ORBIT:

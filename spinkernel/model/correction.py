@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, unknown
+from .elements import Element, FieldRegion, Monitor, Steerer
+from .elements.on_orbit import OrbitSteerer
 from .numbers import checked_count
 
 
@@ -53,3 +57,45 @@ class OrbitCorrection:
         if self.singular_values is not None:
             count = checked_count("singular_values", self.singular_values, 1)
             object.__setattr__(self, "singular_values", count)
+
+
+class Channel(NamedTuple):
+    """A monitor's reading or a steerer's kick."""
+
+    element: int
+    plane: int
+
+
+def _matched(role: str, given: Any, elements: Sequence[Element], kinds: Any) -> list[Channel]:
+    candidates = {e.name: index for index, e in enumerate(elements) if isinstance(e, kinds)}
+    chosen: set[str] = set()
+    for pattern in [given] if isinstance(given, str) else given:
+        if pattern in candidates:
+            chosen.add(pattern)
+        elif matches := [name for name in candidates if fnmatchcase(name, pattern)]:
+            chosen.update(matches)
+        elif candidates:
+            raise InputError(f"{pattern!r} matches no {role}: {unknown(role, pattern, candidates)}")
+        else:
+            raise InputError(f"{pattern!r} matches no {role}: this ring has none")
+    return [
+        Channel(index, "xy".index(plane))
+        for name, index in candidates.items()
+        if name in chosen
+        for plane in getattr(elements[index], "planes", "xy")
+    ]
+
+
+def channels_of(
+    correction: OrbitCorrection, elements: Sequence[Element]
+) -> tuple[list[Channel], list[Channel]]:
+    """The readings, and the kicks in the planes that are read."""
+    monitors = _matched("monitor", correction.monitors, elements, Monitor)
+    steering = Steerer | OrbitSteerer | FieldRegion
+    steerers = _matched("steerer", correction.steerers, elements, steering)
+    read = {channel.plane for channel in monitors}
+    if not (steerers := [channel for channel in steerers if channel.plane in read]):
+        raise InputError(
+            f"the monitors read only {'xy'[read.pop()]}, and none of the steerers kicks in it"
+        )
+    return monitors, steerers

@@ -7,10 +7,9 @@ so every formula of the model is written to broadcast.
 import dataclasses
 import json
 import math
-import operator
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from ..kernels.arrays import Floats
 Value = Any  # a float, or an array with one entry a sample
 Triple = tuple[Value, Value, Value]
 Record = TypeVar("Record")
+Memo = TypeVar("Memo")
 
 EPSILON = 2.0**-52
 _set = object.__setattr__  # gets past a frozen dataclass
@@ -159,22 +159,24 @@ def check_settings(record: Any, prefix: str = "") -> None:
             object.__setattr__(record, name, int(number) if rule is WHOLE else number)
 
 
-class Remembering:
+class Remembering(Generic[Memo]):
     """A frozen record with room for what is derived from it, which copies and pickles leave out."""
 
     __slots__ = ("_memo",)
-    _memo: dict[str, Any]
+    _new_memo: ClassVar[Callable[[], Any]]
+
+    if TYPE_CHECKING:
+
+        @property
+        def _memo(self) -> Memo: ...
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         record = object.__new__(cls)
-        _set(record, "_memo", {})
+        _set(record, "_memo", cls._new_memo())
         return record
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
-
-
-memo_of: Callable[[Remembering], dict[str, Any]] = operator.attrgetter("_memo")
 
 
 def as_record(name: str, kind: type[Record], given: Any) -> Record:

@@ -4,62 +4,42 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..collector import collecting_later
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
-from .addressing import OWN, PARTICLE, PARTICLE_SETTINGS, Addresses, split, with_driver_last
-from .correction import OrbitCorrection
+from .addressing import PARTICLE_SETTINGS
+from .description import (
+    Description,
+    beam,
+    driver,
+    has_driver,
+    replaced,
+    revolution_frequency,
+    with_arcs_split,
+)
 from .drivers import WienFilter
 from .dynamics.counter_beam import other_beam
-from .dynamics.one_turn import beam as beam
-from .dynamics.one_turn import (
-    circumference,
-    edm_tilt,
-    has_driver,
-    off_momentum,
-    shared,
-    static,
-    turn_of,
-)
-from .dynamics.one_turn import driver as driver
-from .dynamics.one_turn import orbit as orbit
-from .dynamics.steering import channels_of
+from .dynamics.freezing import freezing_settings
+from .dynamics.one_turn import edm_tilt, orbit, slip_factor, turn_of
 from .elements import Element
-from .elements.base import element_from_dict, element_to_json, with_settings
+from .elements.base import element_from_dict, element_to_json
 from .numbers import (
-    POSITIVE,
-    WHOLE,
-    Remembering,
-    Rule,
     Value,
-    as_record,
-    check_settings,
     checked_array,
     checked_flag,
-    checked_number,
     json_fields,
-    memo_of,
-    option,
-    setting,
-    settings_of,
-    unchecked_copy,
 )
-from .particle import LIGHT_SPEED, Particle, as_particle, beam_of
+from .particle import Particle, beam_of
 from .quaternions import rotate
-
-_CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
-_MANY_SETTINGS = 500
 
 
 @dataclass(frozen=True, repr=False)
-class Setup(Remembering):
+class Setup(Description):
     """A ring of named elements, and the beam in it.
 
     A setup is frozen. Read a setting as ``setup.chi1`` or ``setup["D3.roll"]``, and get a changed
@@ -99,18 +79,6 @@ class Setup(Remembering):
     (0.01, 2.0316)
     """
 
-    elements: Sequence[Element]
-    _: KW_ONLY
-    particle: Particle
-    momentum: float = setting("MeV/c", rule=POSITIVE)
-    edm: float = setting("e·cm", 0.0)
-    circumference: float | None = setting("m", None, POSITIVE)
-    clockwise: bool = False
-    edm_sign: str = "bmt"
-    notes: Sequence[str] = ()
-    orbit: str = option(None, "fixed")
-    correction: OrbitCorrection | None = option(None, None)
-
     if TYPE_CHECKING:  # a particle may be given by its name
 
         def __init__(
@@ -121,23 +89,6 @@ class Setup(Remembering):
             momentum: float,
             **optional: Any,
         ) -> None: ...
-
-    def __post_init__(self) -> None:
-        check_settings(self)
-        one_of("edm_sign", self.edm_sign, ("paper", "bmt"))
-        one_of("orbit", self.orbit, ("fixed", "closed"))
-        object.__setattr__(self, "elements", with_driver_last(self.elements))
-        object.__setattr__(self, "particle", as_particle(self.particle))
-        object.__setattr__(self, "clockwise", checked_flag("clockwise", self.clockwise))
-        notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
-        object.__setattr__(self, "notes", notes)
-        self._require_length()
-        if self.correction is not None:
-            correction = as_record("correction", OrbitCorrection, self.correction)
-            object.__setattr__(self, "correction", correction)
-            if self.orbit != "closed":
-                raise InputError("a correction steers the closed orbit: it needs orbit='closed'")
-            shared(self)[correction] = channels_of(correction, self.elements)
 
     def replace(self, **settings: Any) -> Self:
         """A copy with other settings.
@@ -153,12 +104,7 @@ class Setup(Remembering):
         Setup
             The changed copy.
         """
-        choices = {name: settings.pop(name) for name in _CHOICES if name in settings}
-        setup = dataclasses.replace(self, **choices) if choices else self
-        with collecting_later() if len(settings) > _MANY_SETTINGS else nullcontext():
-            setup = setup._addressing(settings)._changed(settings, is_checked=False)
-        setup._require_length()
-        return setup
+        return replaced(self, settings)
 
     def reversed(self, flip_magnets: bool = False) -> Self:
         """The same hardware and errors, with the beam going the other way.
@@ -201,8 +147,6 @@ class Setup(Remembering):
         InputError
             If this particle cannot be frozen that way in this ring.
         """
-        from .dynamics.freezing import freezing_settings
-
         return self.replace(**freezing_settings(self, one_of("by", by, ("momentum", "magnetic"))))
 
     def split_arcs(self) -> Self:
@@ -213,17 +157,7 @@ class Setup(Remembering):
         Setup
             The same ring with each dipole as an element.
         """
-        if not self._addresses.has_arcs:
-            return self
-        memo = memo_of(self)
-        if "split" not in memo:
-            memo["split"] = dataclasses.replace(self, elements=split(self.elements))
-        return memo["split"]
-
-    def __getitem__(self, name: str) -> Any:
-        setup = self._addressing([name])
-        owner, parameter = setup._addresses.locate(name)
-        return getattr(setup._owner(owner), parameter)
+        return with_arcs_split(self)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._addresses.aliases:
@@ -259,15 +193,12 @@ class Setup(Remembering):
     @property
     def f_rev(self) -> float:
         """The revolution frequency on the design orbit, in Hz."""
-        return self.beta * LIGHT_SPEED / circumference(self)
+        return _plain(revolution_frequency(self))
 
     @property
     def slip_factor(self) -> float:
         """(ΔT/T) / (Δp/p) on the closed orbit, which is 1/γ_t² − 1/γ² in a magnetic ring."""
-        try:
-            return _plain(off_momentum(self)[0])
-        except InputError as error:
-            raise InputError(f"the slip factor needs a lattice with its optics: {error}") from None
+        return _plain(slip_factor(self))
 
     @property
     def eta(self) -> float:
@@ -332,7 +263,7 @@ class Setup(Remembering):
         str
             JSON, which ``from_json`` turns back into an equal setup.
         """
-        elements = ", ".join([memo_of(e).get("json") or element_to_json(e) for e in self.elements])
+        elements = ", ".join([e._memo.json or element_to_json(e) for e in self.elements])
         own = {name: value for name, value in vars(self).items() if name != "elements"}
         return f'{{"elements": [{elements}]{"".join(json_fields(type(self), own).values())}}}'
 
@@ -357,51 +288,6 @@ class Setup(Remembering):
         except (json.JSONDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"this is not a stored setup: {error!r}") from None
 
-    @property
-    def _addresses(self) -> Addresses:
-        known = shared(self)
-        if "addresses" not in known:
-            known["addresses"] = Addresses(self.elements)
-        return known["addresses"]
-
-    def _require_length(self) -> None:
-        if self.circumference is None and not any(e.length for e in static(self)):
-            raise InputError("the ring has no length: give circumference, or the elements' lengths")
-
-    def _owner(self, index: int) -> Any:
-        return self.elements[index] if index >= 0 else self if index == OWN else self.particle
-
-    def _addressing(self, names: Iterable[str]) -> Self:
-        """This setup, with its arcs split if one of the names needs that."""
-        return self.split_arcs() if self._addresses.needs_split(names) else self
-
-    def _changed(self, settings: Mapping[str, Any], *, is_checked: bool) -> Self:
-        changes: dict[int, dict[str, Any]] = {OWN: {}}
-        locate, known = self._addresses.locate, shared(self).setdefault("settings", {})
-        for name, value in settings.items():
-            if name not in known:
-                owner, parameter = locate(name, _CHOICES)
-                field = settings_of(type(self._owner(owner)))[parameter]
-                known[name] = owner, field.name, field.metadata["rule"], field.default is None
-            owner, parameter, rule, may_be_none = known[name]
-            new = changes.setdefault(owner, {})
-            if parameter in new:
-                first = next(other for other in settings if locate(other) == (owner, parameter))
-                raise InputError(f"{first} and {name} are the same setting: give one")
-            if not (is_checked or (may_be_none and value is None)):
-                value = checked_number(name, value, rule)
-                value = int(value) if rule is WHOLE else value
-            new[parameter] = value
-        own = changes.pop(OWN)
-        if PARTICLE in changes:
-            own["particle"] = unchecked_copy(self.particle, changes.pop(PARTICLE))
-        elements = list(self.elements)
-        for index, new in changes.items():
-            elements[index] = with_settings(elements[index], new)
-        copy = unchecked_copy(self, own | {"elements": tuple(elements)})
-        memo_of(copy)["shared"] = shared(self)
-        return copy
-
 
 def _plain(value: Value) -> Value:
     return value if np.ndim(value) else float(value)
@@ -419,27 +305,3 @@ def require_driver(setup: Any, purpose: str) -> Setup:
     if not has_driver(checked_setup(setup)):
         raise InputError(f"{purpose} needs a WienFilter or an RFSolenoid, and this ring has none")
     return setup
-
-
-def is_setting(setup: Setup, name: str) -> bool:
-    """Whether ``name`` addresses a numeric setting."""
-    return setup._addressing([name])._addresses.find(name) is not None
-
-
-def units_and_rules(
-    setup: Setup, names: Sequence[str], also: Iterable[str] = ()
-) -> dict[str, tuple[str, Rule]]:
-    """The unit and the rule of each named setting. ``also`` are other names to suggest."""
-    setup, found = setup._addressing(names), {}
-    for name in names:
-        if name in _CHOICES:
-            raise InputError(f"{name} is no number, so it cannot be scanned: set it in the setup")
-        owner, parameter = setup._addresses.locate(name, also)
-        about = settings_of(type(setup._owner(owner)))[parameter].metadata
-        found[name] = about["unit"], about["rule"]
-    return found
-
-
-def batched(setup: Setup, settings: Mapping[str, Value]) -> Setup:
-    """A private copy whose settings are checked arrays that broadcast against each other."""
-    return setup._addressing(settings)._changed(settings, is_checked=True) if settings else setup

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..fits.lorentz import lorentz
 from ..fits.record import formatted
-from ..model.setup import driver
+from ..model.description import driver
 from ..scans.results import setup_of
 from .style import BLUE, GREY, ORANGE, VERMILION, compact_ticks, label, mark_untrusted, panels
 

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.description import beam
 from ..model.elements import Element, Monitor
 from ..model.elements.base import element_from_dict, element_to_json
 from ..model.elements.on_orbit import OnOrbit
-from ..model.setup import Setup, beam
+from ..model.setup import Setup
 from .grid import Grid
 
 # What is now read from a table, and was not stored then

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
+from ..model.description import batched, units_and_rules
 from ..model.elementwise import as_numpy
 from ..model.numbers import FINITE, Value
-from ..model.setup import Setup, batched, units_and_rules
+from ..model.setup import Setup
 from .columns import checked_axis, checked_columns
 from .slabs import slabs
 

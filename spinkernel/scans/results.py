@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.setup import Setup, is_setting
+from ..model.description import is_setting
+from ..model.setup import Setup
 from ..version import FORMAT, __version__
 from .grid import Grid
 from .slabs import slabs

@@ -16,9 +16,10 @@ from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..measure.arguments import LAST_TURN, checked_spin
 from ..measure.tracking import SPIN
+from ..model.dynamics.one_turn import orbit
 from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number
 from ..model.presets import cosy
-from ..model.setup import Setup, checked_setup, orbit
+from ..model.setup import Setup, checked_setup
 from ..scans.results import setup_of
 from ..storage.saving import is_saved_result, load
 from ..tables.reading import Column, read_table

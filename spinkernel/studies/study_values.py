@@ -7,8 +7,9 @@ import numpy as np
 
 from ..errors import InputError, one_of, unknown
 from ..kernels.arrays import Floats
+from ..model.description import is_setting, units_and_rules
 from ..model.numbers import checked_count
-from ..model.setup import Setup, is_setting, units_and_rules
+from ..model.setup import Setup
 from ..scans.grid import SPIN_AZIMUTH, Scan, grid_of
 from ..scans.memory import require_memory
 from ..units import parse_quantity

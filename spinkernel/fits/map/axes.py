@@ -9,10 +9,11 @@ import xarray
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
+from ...model.description import batched, driver, units_and_rules
 from ...model.drivers import WienFilter
 from ...model.dynamics.edm_tilt import PROBE, from_axis_to_filter, tilt_per_edm
 from ...model.elements import Solenoid
-from ...model.setup import Setup, batched, driver, require_driver, units_and_rules
+from ...model.setup import Setup, require_driver
 from ..samples import also_varies, stated_settings, varying
 
 _ANGLES = ("wf_angle", "chi1", "chi2")

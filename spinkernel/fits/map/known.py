@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...errors import InputError
+from ...model.description import is_setting
 from ...model.drivers import WienFilter
 from ...model.dynamics.edm_tilt import from_axis_to_filter, powered_solenoids, tilt_from_solenoids
+from ...model.dynamics.one_turn import orbit
 from ...model.numbers import NOT_NEGATIVE, checked_number
-from ...model.setup import Setup, is_setting, orbit
+from ...model.setup import Setup
 
 _SAME_BEAM = 1e-3
 # No tilt in rad is as small as this, and no EDM in e·cm as large.

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...errors import InputError, unknown
 from ...kernels.lattice import stages as col
-from ...model.dynamics.one_turn import solution, tolerant
+from ...model.description import tolerant
+from ...model.dynamics.one_turn import solution
 from ...model.elements import Element
 from ...model.elements.on_orbit import OnOrbit, OrbitSteerer
 from ...model.numbers import unchecked_copy

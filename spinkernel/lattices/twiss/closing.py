@@ -5,8 +5,9 @@ import math
 from ...errors import InputError
 from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
+from ...model.description import beam, path_of, static
 from ...model.dynamics.closed_orbit import Solution, meeting_their_table
-from ...model.dynamics.one_turn import beam, path_of, solution, static
+from ...model.dynamics.one_turn import solution
 from ...model.setup import Setup
 from .magnets import lacking_columns
 from .rows import Twiss

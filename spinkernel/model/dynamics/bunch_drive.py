@@ -11,12 +11,12 @@ from ...errors import AccuracyError
 from ...kernels.arrays import Floats
 from ...kernels.drive import columns as row
 from ..bunch import Bunch, Particles
+from ..description import Description, beam, driver, revolution_frequency
 from ..numbers import (
     Value,
     unchecked_copy,
 )
-from ..setup import Setup
-from .one_turn import beam, driver, off_momentum, orbit
+from .one_turn import off_momentum, orbit, slip_factor
 from .stable_axis import FROZEN_TUNE
 
 _MOMENTUM_STEP = 1e-6
@@ -32,7 +32,7 @@ class Coupling(NamedTuple):
     sync_tune: Value
 
 
-def require_precession(setup: Setup, what: str) -> None:
+def require_precession(setup: Description, what: str) -> None:
     """A change of the tune is modelled about the stable axis, which a frozen spin hardly has."""
     if np.any(np.abs(orbit(setup).spin_tune) < FROZEN_TUNE):
         raise AccuracyError(
@@ -41,7 +41,7 @@ def require_precession(setup: Setup, what: str) -> None:
         )
 
 
-def coupling_of(setup: Setup, bunch: Bunch) -> Coupling:
+def coupling_of(setup: Description, bunch: Bunch) -> Coupling:
     """For a setup whose settings may be arrays."""
     if bunch.tune_spread or bunch.synchrotron_frequency:
         require_precession(setup, "a bunch's tune spread or synchrotron motion")
@@ -55,8 +55,8 @@ def coupling_of(setup: Setup, bunch: Bunch) -> Coupling:
             for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP)
         )
         chromaticity = (high - low - np.rint(high - low)) / (2 * _MOMENTUM_STEP)  # Gγβ² if magnetic
-        slip = setup.slip_factor if bunch.slip_factor == "lattice" else slip
-    sense, f_rev, rf = beam(setup).sense, setup.f_rev, driver(setup)
+        slip = slip_factor(setup) if bunch.slip_factor == "lattice" else slip
+    sense, f_rev, rf = beam(setup).sense, revolution_frequency(setup), driver(setup)
     f_rf = (rf.harmonic + orbit(setup).spin_tune) * f_rev + rf.detuning
     # Summed over the turns, Δp/p is the change of the arrival time over slip factor and period.
     spin = sense * chromaticity * f_rev / slip

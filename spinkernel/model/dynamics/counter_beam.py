@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypeVar
-
+from ..description import Description, Ring, beam, static
 from ..elements.bends import MagnetsBend
-from ..numbers import memo_of, unchecked_copy
-from .one_turn import beam, static, steered
-
-if TYPE_CHECKING:
-    from ..setup import Setup
-
-AnySetup = TypeVar("AnySetup", bound="Setup")
+from ..numbers import unchecked_copy
+from .one_turn import steered
 
 
-def other_beam(setup: AnySetup, flip_magnets: bool) -> AnySetup:
+def other_beam(setup: Ring, flip_magnets: bool) -> Ring:
     """For a setup whose settings may be arrays. The driver stays last."""
     hardware, polarity = steered(setup), 1.0 if flip_magnets else -1.0
     ring, particles = static(hardware), beam(setup)
@@ -22,11 +16,11 @@ def other_beam(setup: AnySetup, flip_magnets: bool) -> AnySetup:
     elements = tuple(unchecked_copy(e, e._reversed(particles, polarity)) for e in met)
     changes = {"elements": elements, "clockwise": not setup.clockwise, "correction": None}
     turned = unchecked_copy(setup, changes)
-    memo_of(turned)["is_tolerant"] = memo_of(setup).get("is_tolerant")
+    turned._memo.tolerates_faults = setup._memo.tolerates_faults
     return turned
 
 
-def needs_flip(setup: Setup) -> bool:
+def needs_flip(setup: Description) -> bool:
     """Whether magnets bend this ring, so that the other beam needs them flipped."""
     try:
         other_beam(setup, flip_magnets=False)

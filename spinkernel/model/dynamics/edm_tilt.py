@@ -2,34 +2,41 @@
 
 import numpy as np
 
+from ..description import (
+    Description,
+    batched,
+    driver,
+    replaced,
+)
 from ..drivers import Driver
 from ..elements import Solenoid
 from ..numbers import Value
-from ..setup import Setup, batched, driver, orbit
+from ..particle import beam_of
+from .one_turn import orbit
 
 PROBE = 1e-6  # of η, or in rad: a linear response, and far above rounding
 
 
-def tilt(setup: Setup) -> Value:
+def tilt(setup: Description) -> Value:
     """The angle about the beam at which a filter lines up with the axis."""
     x, y, _ = orbit(setup).axis
     return np.arctan2(-x, y)
 
 
-def from_axis_to_filter(setup: Setup) -> tuple[Value, Value]:
+def from_axis_to_filter(setup: Description) -> tuple[Value, Value]:
     """How far the filter is turned beyond the axis, and the axis's z component."""
     (x, y, z), (filter_x, filter_y, _) = orbit(setup).axis, driver(setup).axis()
     return np.arctan2(-filter_x, filter_y) - np.arctan2(-x, y), z
 
 
-def tilt_per_edm(setup: Setup) -> float:
+def tilt_per_edm(setup: Description) -> float:
     """In rad per e·cm; 0 if an EDM does not tilt this ring's axis."""
-    edm = PROBE / setup.replace(edm=1.0).eta
+    edm = PROBE / beam_of(setup.particle, setup.momentum, 1.0).eta
     up, down = tilt(batched(setup, {"edm": np.array([edm, -edm])}))
     return float((up - down) / (2 * edm)) if abs(up - down) > 1e-6 * PROBE else 0.0
 
 
-def powered_solenoids(setup: Setup) -> dict[str, float]:
+def powered_solenoids(setup: Description) -> dict[str, float]:
     """The settings that give the ring's static solenoids a field."""
     return {
         f"{element.name}.{name}": value
@@ -40,9 +47,9 @@ def powered_solenoids(setup: Setup) -> dict[str, float]:
     }
 
 
-def tilt_from_solenoids(setup: Setup) -> float:
+def tilt_from_solenoids(setup: Description) -> float:
     """What all solenoids add: it is known, so it is no sign of an EDM."""
     if not (powered := powered_solenoids(setup)):
         return 0.0
-    ring = setup.replace(edm=0.0)
-    return float(tilt(ring) - tilt(ring.replace(**dict.fromkeys(powered, 0.0))))
+    ring = replaced(setup, {"edm": 0.0})
+    return float(tilt(ring) - tilt(replaced(ring, dict.fromkeys(powered, 0.0))))

@@ -6,12 +6,11 @@ The design's spin tune is Gγ − (1 + G)·e / γ, where e is the share that ele
 import math
 
 from ...errors import InputError
+from ..description import Description, beam, static
 from ..elements import ElectricBend
-from ..setup import Setup
-from .one_turn import beam, static
 
 
-def freezing_settings(setup: Setup, by: str) -> dict[str, float]:
+def freezing_settings(setup: Description, by: str) -> dict[str, float]:
     """The settings that make that tune 0."""
     G, who = setup.particle.G, f"a {setup.particle.name or 'particle'}"
     bends = [element for element in setup.elements if isinstance(element, ElectricBend)]
@@ -22,7 +21,7 @@ def freezing_settings(setup: Setup, by: str) -> dict[str, float]:
     if by == "magnetic":
         if G == -1:
             raise InputError(f"no electric field freezes {who} with G = -1")
-        share = 1 - G * setup.gamma**2 / (1 + G) * (whole / reachable)
+        share = 1 - G * beam(setup).gamma ** 2 / (1 + G) * (whole / reachable)
         return {f"{bend.name}.magnetic": share for bend in bends}
     magnetic = 1 - math.fsum(bend.angle * (1 - bend.magnetic) for bend in bends) / whole
     if not G or (squared := (1 - magnetic * (1 + G)) / G) <= 0:

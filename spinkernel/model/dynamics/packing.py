@@ -10,12 +10,11 @@ import numpy as np
 from ...kernels.arrays import Floats
 from ...kernels.lattice import stages as col
 from ..elements import Drift, Element
-from ..elements.base import MOTIONS, Stage, stage
-from ..numbers import memo_of, unchecked_copy
+from ..elements.base import ERROR_COLUMNS, Stage, stage
+from ..numbers import unchecked_copy
 from ..particle import Beam
 
 _EMPTY_ROW = array("d", [0.0] * col.COLUMNS)
-_ERRORS = {*MOTIONS, "field_error"}
 
 
 class Varying(NamedTuple):
@@ -25,7 +24,6 @@ class Varying(NamedTuple):
 
 
 Packed = tuple[object, bytes, list[Varying]]  # what stands for the beam, the rows, and their arrays
-Form = tuple[bytes, list[tuple[int, str]]]  # rows, and where in them each error goes
 
 
 def packed(elements: Sequence[Element], beam: Beam) -> list[Packed]:
@@ -34,16 +32,19 @@ def packed(elements: Sequence[Element], beam: Beam) -> list[Packed]:
     is_scanned = any(isinstance(value, np.ndarray) for value in constants)
     key = object() if is_scanned else _interned(constants)
     return [
-        known if (known := memo.get("stages")) and known[0] is key else _packed(element, beam, key)
-        for element, memo in zip(elements, map(memo_of, elements), strict=True)
+        known
+        if (known := element._memo.stages) and known[0] is key
+        else _packed(element, beam, key)
+        for element in elements
     ]
 
 
 def inherit_stage(copy: Element, original: Element, column: int, values: Sequence[float]) -> None:
     """Spares packing a ``copy`` whose one stage differs only in the columns from ``column`` on."""
-    key, row, varying = memo_of(original)["stages"]
+    assert original._memo.stages is not None
+    key, row, varying = original._memo.stages
     new = array("d", values).tobytes()
-    memo_of(copy)["stages"] = key, row[: 8 * column] + new + row[8 * column + len(new) :], varying
+    copy._memo.stages = key, row[: 8 * column] + new + row[8 * column + len(new) :], varying
 
 
 @lru_cache(maxsize=64)
@@ -52,14 +53,14 @@ def _interned(constants: tuple[float, ...]) -> object:
 
 
 def _packed(element: Element, beam: Beam, key: object) -> Packed:
-    memo = memo_of(element)
+    memo = element._memo
     if type(element) is Drift and type(element.length) is float:  # half of a large ring
-        memo["stages"] = key, _packed_drift(element.length), []
-    elif (made := memo.get("origin")) and (rows := _filled_in(made[0], made[1], beam, key)):
-        memo["stages"] = key, rows, []
+        memo.stages = key, _packed_drift(element.length), []
+    elif (made := memo.origin) and (rows := _filled_in(made[0], made[1], beam, key)):
+        memo.stages = key, rows, []
     else:
-        memo["stages"] = key, *_rows_of(element._stages(beam))
-    return memo["stages"]
+        memo.stages = key, *_rows_of(element._stages(beam))
+    return memo.stages
 
 
 @lru_cache(maxsize=4096)
@@ -81,31 +82,29 @@ def _rows_of(stages: list[Stage]) -> tuple[bytes, list[Varying]]:
 
 
 def _filled_in(origin: Element, errors: dict[str, float], beam: Beam, key: object) -> bytes | None:
-    """The rows of ``origin`` with these errors, if a loop gives it the same kinds again and again.
+    """The rows of ``origin`` with these errors, for a loop that draws the same errors anew.
 
     An error of 0 may change the flags, so it takes the long way.
     """
     for value in errors.values():
         if type(value) is not float or not value:
             return None
-    memo, wanted = memo_of(origin), (key, *errors)
-    had, form = memo.get("form", (None, None))
-    if had != wanted:
-        form = _form_of(origin, errors, beam) if errors.keys() <= _ERRORS else None
-        memo["form"] = wanted, form
-    if form is None:
+    memo, wanted = origin._memo, (key, *errors)
+    if memo.template is None or memo.template[0] != wanted:
+        memo.template = wanted, _template(origin, errors, beam)
+    if memo.template[1] is None:
         return None
-    rows = array("d", form[0])
-    for place, name in form[1]:
-        rows[place] = errors[name]
-    return rows.tobytes()
+    row = array("d", memo.template[1])
+    for name, value in errors.items():
+        row[ERROR_COLUMNS[name]] = value
+    return row.tobytes()
 
 
-def _form_of(origin: Element, errors: dict[str, float], beam: Beam) -> Form | None:
-    """The rows of a scan over these errors; None unless each goes into them as it is."""
-    scanned = {name: np.full(2, value) for name, value in errors.items()}
-    rows, varying = _rows_of(unchecked_copy(origin, scanned)._stages(beam))
-    names = {id(values): name for name, values in scanned.items()}
-    if any(id(entry.values) not in names for entry in varying):
+def _template(origin: Element, errors: dict[str, float], beam: Beam) -> bytes | None:
+    """The row of a magnet that is one stage, with each error as it stands in its own column."""
+    if not errors.keys() <= ERROR_COLUMNS.keys():
         return None
-    return rows, [(s * col.COLUMNS + column, names[id(values)]) for s, column, values in varying]
+    first, *others = unchecked_copy(origin, errors)._stages(beam)
+    is_plain = all(first.get(ERROR_COLUMNS[name]) == value for name, value in errors.items())
+    row, varying = _rows_of([first])
+    return row if is_plain and not others and not varying else None

@@ -9,9 +9,10 @@ import numpy as np
 from ...kernels.arrays import Floats
 from ...kernels.drive import columns as row
 from ...kernels.maths import cross, dot, scaled
+from ..description import Description, beam, driver, revolution_frequency
 from ..elementwise import everywhere
 from ..numbers import EPSILON, Triple, Value
-from ..setup import Setup, beam, driver, orbit
+from .one_turn import orbit
 from .stable_axis import Orbit
 
 ALONG_AXIS: Triple = (0.0, 1.0, 0.0)
@@ -62,9 +63,14 @@ class Drive(NamedTuple):
         return table.reshape(len(table), -1)
 
 
-def drive_of(setup: Setup) -> Drive:
+def drive_of(setup: Description) -> Drive:
     """Reduce a setup, whose settings may be arrays."""
-    ring, rf, particles, f_rev = orbit(setup), driver(setup), beam(setup), setup.f_rev
+    ring, rf, particles, f_rev = (
+        orbit(setup),
+        driver(setup),
+        beam(setup),
+        revolution_frequency(setup),
+    )
     axis, kick_axis = ring.axis, rf.axis()
     # Crossing twice leaves x perpendicular to the axis even when the tilt is only rounding.
     towards = cross(axis, cross(kick_axis, axis))

@@ -14,6 +14,7 @@ from ...kernels.lanes import blocks_of
 from ...kernels.lattice import stages as col
 from ...kernels.lattice.closed_orbit import closed_orbit_block
 from ...kernels.runtime.simd import NARROW
+from ..correction import Channel
 from ..elements import Element
 from ..numbers import Value
 from ..particle import Beam
@@ -21,13 +22,6 @@ from .packing import Varying, packed
 
 _STAGES_PER_CALL = 2**19  # of all samples: some 50 ms, so that Ctrl-C is seen
 _VECTORS_PER_BLOCK = 32
-
-
-class Channel(NamedTuple):
-    """A monitor's reading or a steerer's kick."""
-
-    element: int
-    plane: int
 
 
 @dataclass(frozen=True)

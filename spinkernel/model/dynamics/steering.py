@@ -5,60 +5,20 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, unknown
 from ...kernels.arrays import Floats, Integers
 from ...kernels.lattice import stages as col
-from ..correction import OrbitCorrection
-from ..elements import Element, FieldRegion, Monitor, Steerer
-from ..elements.on_orbit import OrbitSteerer
 from .packing import Varying
-from .stage_table import Channel, Program, no_gain, room_for, run_kernel
+from .stage_table import Program, no_gain, room_for, run_kernel
 
 _PROBE = 2.0**-60  # rad: so small that the response is linear to rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value
 _TILTED = col.MOVED | col.LEANING
 _KEPT_GAINS = 16
 _gains: dict[bytes, Floats] = {}
-
-
-def _matched(role: str, given: Any, elements: Sequence[Element], kinds: Any) -> list[Channel]:
-    candidates = {e.name: index for index, e in enumerate(elements) if isinstance(e, kinds)}
-    chosen: set[str] = set()
-    for pattern in [given] if isinstance(given, str) else given:
-        if pattern in candidates:
-            chosen.add(pattern)
-        elif matches := [name for name in candidates if fnmatchcase(name, pattern)]:
-            chosen.update(matches)
-        elif candidates:
-            raise InputError(f"{pattern!r} matches no {role}: {unknown(role, pattern, candidates)}")
-        else:
-            raise InputError(f"{pattern!r} matches no {role}: this ring has none")
-    return [
-        Channel(index, "xy".index(plane))
-        for name, index in candidates.items()
-        if name in chosen
-        for plane in getattr(elements[index], "planes", "xy")
-    ]
-
-
-def channels_of(
-    correction: OrbitCorrection, elements: Sequence[Element]
-) -> tuple[list[Channel], list[Channel]]:
-    """The readings, and the kicks in the planes that are read."""
-    monitors = _matched("monitor", correction.monitors, elements, Monitor)
-    steering = Steerer | OrbitSteerer | FieldRegion
-    steerers = _matched("steerer", correction.steerers, elements, steering)
-    read = {channel.plane for channel in monitors}
-    if not (steerers := [channel for channel in steerers if channel.plane in read]):
-        raise InputError(
-            f"the monitors read only {'xy'[read.pop()]}, and none of the steerers kicks in it"
-        )
-    return monitors, steerers
 
 
 def _is_focusing(program: Program) -> Any:

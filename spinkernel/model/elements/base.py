@@ -19,7 +19,6 @@ from ..numbers import (
     checked_array,
     is_set,
     json_fields,
-    memo_of,
     option,
     unchecked_copy,
 )
@@ -29,6 +28,7 @@ Stage = dict[int, Value]  # by the columns of `kernels.stages`
 Changes = dict[str, Any]
 
 MOTIONS = ("dx", "dy", "ds", "roll", "pitch", "yaw")
+ERROR_COLUMNS = dict(zip((*MOTIONS, "field_error"), range(col.DX, col.ERROR + 1), strict=True))
 PLANES = ("x", "y", "xy")
 
 _LENGTH = {"unit": "m", "rule": NOT_NEGATIVE}
@@ -69,14 +69,25 @@ def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     return kept
 
 
+class ElementMemo:
+    """What is kept of an element, since most outlive a ``replace``. Each entry starts as None."""
+
+    json: str | None = None
+    fields: dict[str, str] | None = None  # each as JSON
+    origin: tuple[Element, Changes] | None = None  # what it was copied from, and how it differs
+    stages: tuple[object, bytes, list[Any]] | None = None  # as `dynamics.packing` lays them out
+    template: tuple[tuple[object, ...], bytes | None] | None = None  # likewise, for its copies
+
+
 @dataclass(frozen=True)
-class Element(Remembering):
+class Element(Remembering[ElementMemo]):
     """A named part of a ring. Any of its settings may be an array while a scan runs."""
 
     name: str
     length: float = field(default=0.0, kw_only=True, metadata=_LENGTH)
 
     _kinds: ClassVar[dict[str, type[Element]]] = {}
+    _new_memo = ElementMemo
 
     def __init_subclass__(cls) -> None:
         Element._kinds[cls.__name__] = cls
@@ -209,24 +220,24 @@ class Movable(Magnet):
 
 def element_to_json(element: Element) -> str:
     """The text is kept, since every result stores its whole ring."""
-    memo = memo_of(element)
-    if "json" not in memo:
+    memo = element._memo
+    if memo.json is None:
         kind = type(element)
-        if "origin" in memo:
-            origin, changes = memo["origin"]
-            if "fields" not in (known := memo_of(origin)):
-                known["fields"] = json_fields(kind, vars(origin))
-            fields = known["fields"] | json_fields(kind, changes)
+        if memo.origin:
+            origin, changes = memo.origin
+            if (known := origin._memo).fields is None:
+                known.fields = json_fields(kind, vars(origin))
+            fields = known.fields | json_fields(kind, changes)
         else:
             fields = json_fields(kind, vars(element))
-        memo["json"] = f'{{"kind": "{kind.__name__}"{"".join(fields.values())}}}'
-    return memo["json"]
+        memo.json = f'{{"kind": "{kind.__name__}"{"".join(fields.values())}}}'
+    return memo.json
 
 
 def with_settings(element: Element, changes: Changes) -> Element:
     """A copy that knows how it differs from its first ancestor, so that its JSON is soon made."""
-    copy, earlier = unchecked_copy(element, changes), memo_of(element).get("origin")
-    memo_of(copy)["origin"] = (earlier[0], earlier[1] | changes) if earlier else (element, changes)
+    copy, earlier = unchecked_copy(element, changes), element._memo.origin
+    copy._memo.origin = (earlier[0], earlier[1] | changes) if earlier else (element, changes)
     return copy
 
 

@@ -1,0 +1,283 @@
+"""What a setup is made of: its fields, their checks, and its settings by name. It solves nothing.
+
+``dynamics`` computes from a description, and ``Setup`` adds the public methods above both.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import KW_ONLY, dataclass, field
+from operator import attrgetter
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from ..collector import collecting_later
+from ..errors import InputError, one_of
+from .addressing import OWN, PARTICLE, Addresses, split, with_driver_last
+from .correction import Channel, OrbitCorrection, channels_of
+from .drivers import Driver, WienFilter
+from .elements import Drift, Element
+from .elements.base import with_settings
+from .elements.on_orbit import OnOrbit
+from .numbers import (
+    POSITIVE,
+    WHOLE,
+    Remembering,
+    Rule,
+    Value,
+    as_record,
+    check_settings,
+    checked_flag,
+    checked_number,
+    option,
+    setting,
+    settings_of,
+    unchecked_copy,
+)
+from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of
+
+Ring = TypeVar("Ring", bound="Description")
+
+_CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
+_MANY_SETTINGS = 500
+_NO_DRIVER = WienFilter("no driver", e_integral=0.0)
+_DRIFT = Drift("driver")
+_length_of = attrgetter("length")
+
+
+class Address(NamedTuple):
+    """Where a setting's name leads, and what its value may be."""
+
+    owner: int
+    parameter: str
+    unit: str
+    rule: Rule
+    may_be_none: bool
+
+
+@dataclass(slots=True)
+class Layout:
+    """What follows from the kinds and the order of the elements.
+
+    Copies that differ only in their numeric settings share one. Each entry is found when needed.
+    """
+
+    addresses: Addresses | None = None
+    settings: dict[str, Address] = field(default_factory=dict)
+    channels: tuple[list[Channel], list[Channel]] | None = None  # of the correction
+    is_table: bool | None = None  # whether its magnets come from a lattice
+    table_reach: float | None = None  # how large that lattice's own orbit is
+    electric: list[int] | None = None  # the elements with an electric precession
+
+
+@dataclass(slots=True)
+class Memo:
+    """What one setup keeps beside its fields."""
+
+    layout: Layout = field(default_factory=Layout)
+    beam: Beam | None = None
+    split: Any = None  # the same ring, with each dipole of an arc as an element
+    solution: Any = None  # the closed orbit, as `dynamics` has found it
+    tolerates_faults: bool = False  # set by `tolerant`
+
+
+@dataclass(frozen=True, repr=False)
+class Description(Remembering[Memo]):
+    """The fields of a ``Setup``, which says what they mean."""
+
+    elements: Sequence[Element]
+    _: KW_ONLY
+    particle: Particle
+    momentum: float = setting("MeV/c", rule=POSITIVE)
+    edm: float = setting("e·cm", 0.0)
+    circumference: float | None = setting("m", None, POSITIVE)
+    clockwise: bool = False
+    edm_sign: str = "bmt"
+    notes: Sequence[str] = ()
+    orbit: str = option(None, "fixed")
+    correction: OrbitCorrection | None = option(None, None)
+
+    _new_memo = Memo
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        one_of("edm_sign", self.edm_sign, ("paper", "bmt"))
+        one_of("orbit", self.orbit, ("fixed", "closed"))
+        object.__setattr__(self, "elements", with_driver_last(self.elements))
+        object.__setattr__(self, "particle", as_particle(self.particle))
+        object.__setattr__(self, "clockwise", checked_flag("clockwise", self.clockwise))
+        notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
+        object.__setattr__(self, "notes", notes)
+        self._require_length()
+        if self.correction is not None:
+            correction = as_record("correction", OrbitCorrection, self.correction)
+            object.__setattr__(self, "correction", correction)
+            if self.orbit != "closed":
+                raise InputError("a correction steers the closed orbit: it needs orbit='closed'")
+            self._memo.layout.channels = channels_of(correction, self.elements)
+
+    def __getitem__(self, name: str) -> Any:
+        setup = self._addressing([name])
+        owner, parameter = setup._addresses.locate(name)
+        return getattr(setup._owner(owner), parameter)
+
+    @property
+    def _addresses(self) -> Addresses:
+        layout = self._memo.layout
+        if layout.addresses is None:
+            layout.addresses = Addresses(self.elements)
+        return layout.addresses
+
+    def _require_length(self) -> None:
+        if self.circumference is None and not any(e.length for e in static(self)):
+            raise InputError("the ring has no length: give circumference, or the elements' lengths")
+
+    def _owner(self, index: int) -> Any:
+        return self.elements[index] if index >= 0 else self if index == OWN else self.particle
+
+    def _addressing(self, names: Iterable[str]) -> Self:
+        """The setup in which these names are found: ``"D3.roll"`` needs the arcs' own dipoles."""
+        return with_arcs_split(self) if self._addresses.needs_split(names) else self
+
+    def _address(self, name: str, also: Iterable[str] = _CHOICES) -> Address:
+        """``also`` are further names that the error for an unknown one may suggest."""
+        known = self._memo.layout.settings
+        if name not in known:
+            owner, parameter = self._addresses.locate(name, also)
+            declared = settings_of(type(self._owner(owner)))[parameter]
+            unit, rule = declared.metadata["unit"], declared.metadata["rule"]
+            known[name] = Address(owner, declared.name, unit, rule, declared.default is None)
+        return known[name]
+
+    def _changed(self, settings: Mapping[str, Any], *, is_checked: bool) -> Self:
+        changes: dict[int, dict[str, Any]] = {OWN: {}}
+        known = self._memo.layout.settings
+        for name, value in settings.items():
+            owner, parameter, _, rule, may_be_none = known.get(name) or self._address(name)
+            new = changes.setdefault(owner, {})
+            if parameter in new:
+                first = next(other for other in settings if known[other][:2] == (owner, parameter))
+                raise InputError(f"{first} and {name} are the same setting: give one")
+            if not (is_checked or (may_be_none and value is None)):
+                value = checked_number(name, value, rule)
+                value = int(value) if rule is WHOLE else value
+            new[parameter] = value
+        own = changes.pop(OWN)
+        if PARTICLE in changes:
+            own["particle"] = unchecked_copy(self.particle, changes.pop(PARTICLE))
+        elements = list(self.elements)
+        for index, new in changes.items():
+            elements[index] = with_settings(elements[index], new)
+        return with_same_layout(self, own | {"elements": tuple(elements)})
+
+
+def with_same_layout(setup: Ring, changes: Mapping[str, Any]) -> Ring:
+    """An unchecked copy whose elements are of the same kinds, and in the same order."""
+    copy = unchecked_copy(setup, changes)
+    copy._memo.layout = setup._memo.layout
+    copy._memo.tolerates_faults = setup._memo.tolerates_faults
+    return copy
+
+
+def replaced(setup: Ring, settings: dict[str, Any]) -> Ring:
+    """A checked copy with other settings or choices."""
+    choices = {name: settings.pop(name) for name in _CHOICES if name in settings}
+    setup = dataclasses.replace(setup, **choices) if choices else setup
+    with collecting_later() if len(settings) > _MANY_SETTINGS else nullcontext():
+        setup = setup._addressing(settings)._changed(settings, is_checked=False)
+    setup._require_length()
+    return setup
+
+
+def batched(setup: Ring, settings: Mapping[str, Value]) -> Ring:
+    """A private copy whose settings are checked arrays that broadcast against each other."""
+    return setup._addressing(settings)._changed(settings, is_checked=True) if settings else setup
+
+
+def tolerant(setup: Ring) -> Ring:
+    """A copy in which a sample with no closed orbit gets a harmless turn, and raises nothing."""
+    copy = with_same_layout(setup, {})
+    copy._memo.tolerates_faults = True
+    return copy
+
+
+def with_arcs_split(setup: Ring) -> Ring:
+    """The same ring, with each dipole of an arc as an element."""
+    if not setup._addresses.has_arcs:
+        return setup
+    if setup._memo.split is None:
+        setup._memo.split = dataclasses.replace(setup, elements=split(setup.elements))
+    return setup._memo.split
+
+
+def is_setting(setup: Description, name: str) -> bool:
+    """Whether ``name`` addresses a numeric setting."""
+    return setup._addressing([name])._addresses.find(name) is not None
+
+
+def units_and_rules(
+    setup: Description, names: Sequence[str], also: Iterable[str] = ()
+) -> dict[str, tuple[str, Rule]]:
+    """The unit and the rule of each named setting. ``also`` are other names to suggest."""
+    setup, found = setup._addressing(names), {}
+    for name in names:
+        if name in _CHOICES:
+            raise InputError(f"{name} is no number, so it cannot be scanned: set it in the setup")
+        address = setup._address(name, also)
+        found[name] = address.unit, address.rule
+    return found
+
+
+def beam(setup: Description) -> Beam:
+    """The beam as the elements see it. ``edm_sign`` acts here and nowhere else."""
+    memo = setup._memo
+    if memo.beam is None:
+        edm = -setup.edm if setup.edm_sign == "paper" else setup.edm
+        memo.beam = beam_of(setup.particle, setup.momentum, edm, -1.0 if setup.clockwise else 1.0)
+    return memo.beam
+
+
+def driver(setup: Description) -> Driver:
+    """The ring's RF element, or one with no field if it has none."""
+    element = setup.elements[-1]
+    return element if isinstance(element, Driver) else _NO_DRIVER
+
+
+def has_driver(setup: Description) -> bool:
+    """Whether the ring has an RF element."""
+    return isinstance(setup.elements[-1], Driver)
+
+
+def static(setup: Description) -> Sequence[Element]:
+    """All elements but the driver."""
+    return setup.elements[:-1] if has_driver(setup) else setup.elements
+
+
+def path_of(setup: Description) -> Sequence[Element]:
+    """What the beam crosses: the driver is a drift, unless the others have left it no room."""
+    if not has_driver(setup):
+        return setup.elements
+    *others, last = setup.elements
+    layout = setup._memo.layout
+    if layout.is_table is None:
+        layout.is_table = any(isinstance(element, OnOrbit) for element in others)
+    length: Value = 0.0 if layout.is_table else last.length
+    if setup.circumference is not None and not layout.is_table:
+        filled = sum(map(_length_of, others))
+        length = np.where(abs(filled - setup.circumference) <= 1e-9 * filled, 0.0, length)[()]
+    return [*others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})]
+
+
+def circumference(setup: Description) -> Value:
+    """Of the design orbit, in m."""
+    if setup.circumference is not None:
+        return setup.circumference
+    return sum(map(_length_of, setup.elements))
+
+
+def revolution_frequency(setup: Description) -> Value:
+    """On the design orbit, in Hz."""
+    return beam(setup).beta * LIGHT_SPEED / circumference(setup)
