@@ -14,7 +14,7 @@ from ...kernels.arrays import Floats
 from ...model.caveats import caveats
 from ...model.numbers import checked_flag
 from ...model.setup import Setup, checked_setup
-from ..raw.from_slopes import jitter_note, jitter_of
+from ..raw.phases import jitter_note, jitter_of
 from ..raw.strengths import Measured, free_settings, measured_strengths
 from ..record import Uncertain, formatted
 from ..samples import as_dataset, as_points, ring_behind, stated_settings, varying

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...kernels.arrays import Floats, Integers
-from .from_slopes import Rates, Rows, centred, misfits, solved, variance_of
+from .least_squares import Rates, Rows, centred, misfits, solved, variance_of
 
 _LEAST_ANGLE = math.pi  # of the swing in a fill; a fill with a locked phase stops at π/2
 _LEAST_GAIN = 100  # in χ² over a constant, which noise gives at no frequency

@@ -14,8 +14,7 @@ from ...kernels.arrays import Floats
 from ..record import formatted
 from ..solving import normal_solution
 from .from_frequency import from_frequencies
-from .from_slopes import (
-    NEEDS_PHASES,
+from .least_squares import (
     NO_POLARISATION,
     Rates,
     Rows,
@@ -23,11 +22,10 @@ from .from_slopes import (
     centred,
     length,
     misfits,
-    per_jitter,
-    phase_columns,
     solved,
     variance_of,
 )
+from .phases import NEEDS_PHASES, per_jitter, phase_columns
 
 _FARTHEST = 1.2  # rad out of the plane; nearer the vertical, no feedback holds the phase
 _ITERATIONS = 12

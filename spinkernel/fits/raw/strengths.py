@@ -13,7 +13,8 @@ from ...model.numbers import Rule, checked_number
 from ...model.setup import Setup
 from ..samples import PHASES, usable_points, varying
 from .from_rise import from_polarisations
-from .from_slopes import NO_POLARISATION, Rates, Rows, from_slopes, grouped
+from .from_slopes import from_slopes
+from .least_squares import NO_POLARISATION, Rates, Rows, grouped
 
 _MEASURED = ("strength", "slope", "polarisation", "spin_y")
 LEAVE_A_MAP_ALONE = (*PHASES, "harmonic", "amplification", "wf_length")
