@@ -239,3 +239,36 @@ def test_a_filter_with_another_field_is_still_trusted():
 def test_the_covariance_uses_nothing_deprecated():
     fit = sk.fit_map(simulated_map(np.random.default_rng(0)))
     assert fit.covariance[0, 0] == fit.phi0.s**2
+
+
+def test_the_noise_is_taken_off_each_square_and_enters_its_error():
+    """Points that lie one error above and below the truth have the mean square μ² + σ²."""
+    exact = simulated_map(np.random.default_rng(0), relative=0)
+    sigma = 1e-3 * K
+    both = pd.concat(exact.assign(strength=exact.strength + s * sigma) for s in (-1, 1))
+    fit = sk.fit_map(both.assign(strength_err=sigma))
+    assert abs(fit.floor.n) < 1e-6 * sigma**2
+    # The variance of the square of a Gaussian number, from its moments.
+    spread = norm(exact.strength.values / sigma)
+    variance = spread.moment(4) - spread.moment(2) ** 2
+    assert fit.data.square_err.values[:81] / sigma**2 == approx(np.sqrt(variance), rel=1e-3)
+
+
+def test_a_floor_lifts_the_fitted_surface():
+    points, floor = simulated_map(np.random.default_rng(0), relative=0), (2e-3 * K) ** 2
+    squares = points.strength.values**2 + floor
+    fit = sk.fit_map(points[["wf_angle", "chi1"]].assign(strength=np.sqrt(squares)))
+    assert fit.floor.n == approx(floor, rel=1e-6, abs=0)
+    assert fit.squared_strength(points.wf_angle, points.chi1) == approx(squares, rel=1e-6, abs=0)
+
+
+def test_the_two_systematic_errors_add_in_quadrature():
+    points = simulated_map(np.random.default_rng(0))
+    fit = sk.fit_map(points, tilt_systematic=3 * 3.05366207e-6, edm_systematic=4e-20)
+    assert fit.edm_systematic == approx(5e-20, rel=1e-6, abs=0)
+
+
+def test_a_large_edm_goes_with_the_tangent_of_its_tilt():
+    scan = {"wf_angle": GRID + 0.091, "chi1": GRID}
+    strengths = sk.resonance_strength(sk.cosy(edm=3e-16), method="averaged", scan=scan)
+    assert sk.fit_map(strengths).edm.n == approx(3e-16, rel=1e-4, abs=0)

@@ -6,6 +6,8 @@ import pytest
 from pytest import approx
 
 import spinkernel as sk
+from spinkernel.fits.raw.from_slopes import from_slopes
+from spinkernel.fits.raw.least_squares import Rows
 from tests.judges import naive
 
 COSY = naive.Cosy()
@@ -146,3 +148,51 @@ def test_raw_data_that_give_no_strength_are_named(spoil, message):
 def test_the_true_spin_of_simulated_fills_is_no_measurement():
     with pytest.raises(sk.InputError, match="strength_from_counts"):
         sk.fit_map(sk.simulate_fill(sk.cosy(), 20))
+
+
+def rows_of_slopes(phases, slopes, sigma):
+    """One point for each row of ``slopes``."""
+    point, phase = (x.ravel() for x in np.broadcast_arrays(np.c_[: len(slopes)], phases))
+    sigma = np.broadcast_to(sigma, slopes.shape).ravel()
+    return Rows(point, np.arange(point.size), phase, 0 * phase, slopes.ravel(), sigma)
+
+
+def test_noise_across_a_weak_rate_does_not_lengthen_it():
+    noisy = np.array([4.0, 0.0]) + np.random.default_rng(0).normal(size=(4000, 2))
+    rates = from_slopes(rows_of_slopes([0, np.pi / 2], noisy, 1.0), 1.0)
+    assert rates.values.mean() == approx(4, abs=0.05)  # the plain length is 4.13
+
+
+def test_a_precise_slope_outweighs_a_rough_one():
+    rows = rows_of_slopes([0, 0, np.pi / 2], np.array([[10.0, 10.5, 0.0]]), [0.1, 1.0, 1e-3])
+    rates = from_slopes(rows, 1.0)
+    assert (rates.values[0], rates.errors[0]) == approx((1010.5 / 101, 101**-0.5))
+
+
+def test_the_effect_of_an_unsteady_phase_is_that_of_moving_each_phase():
+    phases, step = np.array([0.2, 1.1]), 1e-6
+
+    def rates(moved):
+        slopes = 5 * np.cos(phases + moved - 0.7)
+        return from_slopes(rows_of_slopes(phases, slopes[None], 1e-9), 1.0)
+
+    changes = [(rates(moved).values[0] - 5) / step for moved in step * np.eye(2)]
+    assert rates(0).per_jitter[0] == approx(np.hypot(*changes), rel=1e-4)
+
+
+def test_the_jitter_of_many_slopes_is_found_whatever_their_phase():
+    random, phases = np.random.default_rng(0), np.arange(12) * np.pi / 6
+    slopes = np.cos(phases + random.normal(0, 0.05, (200, 12)) - np.pi / 4)
+    rows = rows_of_slopes(phases, slopes + random.normal(0, 0.005, slopes.shape), 0.005)
+    assert float(from_slopes(rows, 1.0).notes[-1].split()[-3]) == approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("campaign", ["first rise", "whole swings at one phase"])
+def test_rows_with_large_errors_hardly_count(campaign):
+    random = np.random.default_rng(7)
+    precise = polarisations(random, **CAMPAIGNS[campaign][1])
+    rough = precise[::7].assign(polarisation_err=0.5)
+    rough["polarisation"] += random.normal(0, 0.5, len(rough))
+    alone, mixed = sk.fit_map(precise), sk.fit_map(pd.concat([precise, rough]))
+    assert mixed.phi0.n == approx(alone.phi0.n, abs=0.3 * alone.phi0.s)
+    assert mixed.phi0.s == approx(alone.phi0.s, rel=0.1)
