@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +12,12 @@ from ..errors import InputError, warn
 from ..kernels.arrays import Floats
 from ..kernels.drive.polarimetry import BIN_MEAN
 from ..measure.spin_axis import spin_orbit
+from ..measure.strength import resonance_strength
 from ..model.description import is_setting
 from ..model.numbers import POSITIVE, checked_number
 from ..scans.results import setup_of
 from .fills import COUNTS
-from .steady_rotation import Driven, Means, driven_angle
+from .steady_rotation import Expected, Means, driven_angle, least_asymmetry
 
 if TYPE_CHECKING:
     import xarray
@@ -27,19 +26,21 @@ _POOLED = ("rf_phase", "spin_azimuth")
 _APPLIED = ("frequency_correction", "phase_correction")
 _FEWEST_COUNTS = 20  # in an interval, for Gaussian errors
 _INTERVALS_AT_ONCE = 2**16
+# How far the setup may be from the true ring: in the filter's field, and in the axis's tilt in rad.
+_FIELD_DOUBT, _TILT_DOUBT = 1.25, 5e-3
 _REASONS = (
     f"fewer than {_FEWEST_COUNTS} counts in an interval",
     "a strength that the fills do not determine: each point needs fills at two phases about π/2 "
     "apart, and an in-plane polarisation that can be followed",
     f"a result that depends on what the feedback did: include {' and '.join(_APPLIED)}, which "
     "are 0 if there was none",
-    "a spin that turns too far in one interval to be followed, or less polarisation than stated: "
-    "shorten the polarimeter's interval",
+    "a spin that turns too far in one interval to be followed, or may do so, or less polarisation "
+    "than expected: shorten the polarimeter's interval, or give the right asymmetry",
     "counts that one steady resonance does not describe",
 )
 _UNCHECKED = (
-    "No asymmetry was given, so the spin is taken to turn by less than π in an interval, beyond "
-    "what the detuning and the feedback explain."
+    "No asymmetry was given, so only the setup and the other fills can show a spin that turns by "
+    "more than π in an interval."
 )
 
 
@@ -60,7 +61,9 @@ def strength_from_counts(
     asymmetry : float, optional
         The analysing power times the polarisation at the start, to about 5%. It does not enter
         the strength. It only reveals a spin that turns too fast for the interval, whose counts
-        look like those of a slow one. The default is what `simulate_fill` recorded.
+        look like those of a slow one. The default is what `simulate_fill` recorded. With none,
+        a point is not ``ok`` if its setup allows such a spin, or if other fills show more
+        polarisation than a slow spin would leave it.
 
     Returns
     -------
@@ -97,15 +100,28 @@ def strength_from_counts(
     if not (np.isfinite(slip[has_counts]).all() and np.isfinite(jumps[has_counts]).all()):
         raise InputError(f"time, detuning, {' and '.join(_APPLIED)} must be finite numbers")
     is_unknown = may_have_feedback and not has_corrections
-    fit = partial(driven_angle, asymmetry=asymmetry, is_feedback_unknown=is_unknown)
     is_steered = is_unknown | ((jumps != 0) | (np.diff(slip) != 0)).any(axis=-1, keepdims=True)
-    rf = (slip, jumps, is_steered)
-    angle, error, faults = _fitted(fit, counts, table.projection(has_counts), rf)
-    faults[0] = ~has_counts
-    ok = ~faults.any(axis=0)
     per_angle = 1 / (
         math.tau * table.stretch * np.abs(table.setting("amplification", 1.0)[:, 0, 0])
     )
+    projection = table.projection(has_counts)
+    usable = projection > 0.01  # an axis in the plane leaves left and right blind
+    most = np.zeros(usable.size) if asymmetry else table.most_strength(usable) / per_angle
+    parts = _in_parts(usable, counts[0, 0].size)
+    starts = (_asymmetries(counts[:, part], projection[part]) for part in parts)
+    length = asymmetry or max((least_asymmetry(*start) for start in starts), default=0.0)
+    angle, error = np.full((2, usable.size), np.nan)
+    faults = np.zeros((len(_REASONS), usable.size), bool)
+    faults[1] = ~usable
+    for part in parts:
+        rf = (x[part] for x in (slip, jumps, is_steered))
+        means = Means(*_asymmetries(counts[:, part], projection[part]), *rf)
+        expected = Expected(length, not asymmetry, most[part])
+        with np.errstate(all="ignore"):  # what is not finite is not ok
+            found = driven_angle(means, expected, is_feedback_unknown=is_unknown)
+        angle[part], error[part], faults[1:, part] = found.angle, found.error, found[2:]
+    faults[0] = ~has_counts
+    ok = ~faults.any(axis=0)
     strength, error = np.where(ok, [angle, error], np.nan) * per_angle
     columns = {"strength": strength, "strength_err": error, "ok": ok}
     attributes = fills.attrs | {"derived": "strength_from_counts"}
@@ -172,39 +188,39 @@ class _Table:
         frequency, phase = (self.flat(fills[name]) for name in _APPLIED)
         return -math.tau * seconds * (detuning + frequency), np.diff(phase), True
 
-    def projection(self, wanted: Any) -> Floats:
-        """How much better the detectors see the spin along its axis than across, or else 0."""
-        setup, ratio = self._setup, wanted.astype(np.float64)
-        if setup is None or not wanted.any():
-            return ratio
+    def _scan(self, wanted: Any) -> Any:
+        """The scanned settings of the wanted points."""
         import pandas
 
         scanned = {
             str(name): values.variable.set_dims(self.point.sizes).values.reshape(-1)[wanted]
             for name, values in self.point.coords.items()
-            if values.ndim and is_setting(setup, str(name))
+            if values.ndim and self._setup and is_setting(self._setup, str(name))
         }
-        axis = spin_orbit(setup, scan=pandas.DataFrame(scanned) if scanned else None)
-        ratio[wanted] = axis["axis_y"].values / np.sqrt(1 - axis["axis_x"].values ** 2)
+        return pandas.DataFrame(scanned) if scanned else None
+
+    def projection(self, wanted: Any) -> Floats:
+        """How much better the detectors see the spin along its axis than across, or else 0."""
+        ratio = wanted.astype(np.float64)
+        if self._setup is not None and wanted.any():
+            axis = spin_orbit(self._setup, scan=self._scan(wanted))
+            ratio[wanted] = axis["axis_y"].values / np.sqrt(1 - axis["axis_x"].values ** 2)
         return ratio
 
+    def most_strength(self, wanted: Any) -> Floats:
+        """The largest strength that a ring like the setup may have, or 0 if there is no setup."""
+        most = np.zeros(wanted.size)
+        if self._setup is not None and wanted.any():
+            own = resonance_strength(self._setup, method="averaged", scan=self._scan(wanted))
+            unseen = abs(self._setup.psi_wf) / (4 * math.pi) * _TILT_DOUBT
+            most[wanted] = _FIELD_DOUBT * own["strength"].values + unseen
+        return most
 
-def _fitted(
-    fit: Callable[[Means], Driven], counts: Floats, projection: Floats, rf: tuple[Any, ...]
-) -> tuple[Floats, Floats, Any]:
-    """The driven angle in an interval, its error, and which of the ``_REASONS`` hold."""
-    angle, error = np.full((2, projection.size), np.nan)
-    faults = np.zeros((len(_REASONS), projection.size), bool)
-    faults[1] = ~(projection > 0.01)  # an axis in the plane leaves left and right blind
-    usable = np.flatnonzero(~faults.any(axis=0))
-    at_once = max(_INTERVALS_AT_ONCE // counts[0, 0].size, 1)
-    for start in range(0, usable.size, at_once):
-        part = usable[start : start + at_once]
-        means = Means(*_asymmetries(counts[:, part], projection[part]), *(x[part] for x in rf))
-        with np.errstate(all="ignore"):  # what is not finite is not ok
-            angle[part], error[part], *found = fit(means)
-        faults[1:, part] = found
-    return angle, error, faults
+
+def _in_parts(usable: Any, intervals: int) -> list[Any]:
+    """The numbers of the usable points, in runs that are small in memory."""
+    points, at_once = np.flatnonzero(usable), max(_INTERVALS_AT_ONCE // intervals, 1)
+    return [points[start : start + at_once] for start in range(0, points.size, at_once)]
 
 
 def _asymmetries(counts: Floats, projection: Floats) -> tuple[Floats, Floats, Any, Floats]:

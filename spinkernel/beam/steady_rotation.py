@@ -70,8 +70,16 @@ class _Step(NamedTuple):
     chi2: Floats
 
 
-def driven_angle(means: Means, asymmetry: float | None, *, is_feedback_unknown: bool) -> Driven:
-    """The size of w. ``asymmetry`` is the true length of the spin at the start, if it is known.
+class Expected(NamedTuple):
+    """What tells a slow spin from a fast one whose means look the same."""
+
+    asymmetry: float  # the true length of the spin at the start
+    is_only_a_bound: bool  # if so, the true length may be greater
+    most_angle: Floats  # the driven angle that each point may have at most, or 0 if not known
+
+
+def driven_angle(means: Means, expected: Expected, *, is_feedback_unknown: bool) -> Driven:
+    """The size of w.
 
     An unknown feedback's jumps cannot be told from a slip. The spin is then taken to be locked,
     and the result counts only if a slip would hardly change it.
@@ -95,8 +103,7 @@ def driven_angle(means: Means, asymmetry: float | None, *, is_feedback_unknown: 
         needs_feedback |= is_misfit
     else:
         is_too_fast |= np.abs(drift).max(axis=(1, 2)) > _MOST_UNKNOWN_SLIP
-    if asymmetry is not None:
-        is_too_fast |= _may_be_an_alias(means, w, drift, asymmetry)
+    is_too_fast |= _may_be_an_alias(means, w, drift, expected)
     return Driven(angle, error, is_undetermined, needs_feedback, is_too_fast, is_misfit)
 
 
@@ -242,7 +249,7 @@ def _length(w: Complexes, information: Floats) -> tuple[Floats, Floats]:
     return np.sqrt(np.maximum(np.abs(w) ** 2 - across, 0)), np.sqrt(along)
 
 
-def _may_be_an_alias(means: Means, w: Complexes, drift: Floats, asymmetry: float) -> Any:
+def _may_be_an_alias(means: Means, w: Complexes, drift: Floats, expected: Expected) -> Any:
     """Whether the spin may turn by 2πn ± Θ instead.
 
     The means would look the same, except that their turning part would be smaller in proportion.
@@ -254,12 +261,23 @@ def _may_be_an_alias(means: Means, w: Complexes, drift: Floats, asymmetry: float
     noise = p_variance + (p_variance + y_variance) / 2
     kept = np.sinc(angle / math.tau) ** 2
     seen = (y**2 + np.abs(p) ** 2 - along**2 - noise).sum(axis=(1, 2))
-    expected = (kept * np.maximum(asymmetry**2 - along**2, 0)).sum(axis=(1, 2))
-    spread = np.sqrt(noise.mean(axis=(1, 2)) * 2 / expected) + 2 * _ASYMMETRY_DOUBT
+    whole = (kept * np.maximum(expected.asymmetry**2 - along**2, 0)).sum(axis=(1, 2))
+    spread = np.sqrt(noise.mean(axis=(1, 2)) * 2 / whole) + 2 * _ASYMMETRY_DOUBT
     typical = angle.mean(axis=(1, 2))
     # The aliases next to Θ are its mirror images in the multiples of π on either side.
     below = math.pi * np.floor(typical / math.pi)
     others = np.abs([2 * (below + math.pi) - typical, np.where(below, 2 * below - typical, np.inf)])
-    ratio = np.log(np.maximum(seen / expected, 1e-300))
+    ratio = np.log(np.maximum(seen / whole, 1e-300))
     aliases = 2 * np.log(typical / others)
+    if expected.is_only_a_bound:  # then only a spin that is clearly too short says anything
+        is_short = (ratio < aliases[0] / 2) & (ratio < -2 * spread)
+        return is_short | (np.hypot(expected.most_angle, slip.mean(axis=(1, 2))) >= others[0])
     return ~(np.abs(ratio - aliases) > np.abs(ratio) + 2 * np.minimum(spread, 0.5)).all(axis=0)
+
+
+def least_asymmetry(y: Floats, y_variance: Floats, p: Complexes, p_variance: Floats) -> float:
+    """The longest mean spin at the start of any fill, less its noise: a bound on the true one."""
+    noise = (y_variance + 2 * p_variance)[..., :_EARLY]
+    squares = (y**2 + np.abs(p) ** 2)[..., :_EARLY] - noise
+    errors = np.sqrt(noise.mean(axis=-1) / (2 * noise.shape[-1]))
+    return float(np.max(np.sqrt(np.maximum(squares.mean(axis=-1), 0)) - 3 * errors, initial=0))

@@ -63,12 +63,36 @@ def test_a_spin_too_fast_for_the_interval_is_not_ok(settings, offset):
     assert np.isnan(found.strength).all()
 
 
-def test_counts_with_no_record_need_the_asymmetry_to_reveal_an_alias():
-    fills = fills_of(sk.cosy(wf_angle=0.7))
-    del fills.attrs["call"]
-    assert "less than π" in sk.strength_from_counts(fills).attrs["notes"]
+def unrecorded(fills, setup):
+    """As measured counts are: with no asymmetry, and with what is believed of the ring."""
+    attributes = {} if setup is None else {"setup": setup.to_json()}
+    return fills.drop_attrs().assign_attrs(attributes)
+
+
+@pytest.mark.parametrize("settings", [{"wf_angle": 0.7}, {"amplification": 2000}])
+def test_counts_with_no_record_are_not_ok_if_their_setup_allows_an_alias(settings):
+    fills = fills_of(sk.cosy(edm=1e-18, **settings))
     with pytest.warns(sk.ResultWarning, match="turns too far"):
-        assert not sk.strength_from_counts(fills, asymmetry=0.31).ok
+        assert not sk.strength_from_counts(unrecorded(fills, sk.cosy(**settings))).ok
+
+
+def test_an_alias_that_the_setup_hides_shows_against_the_asymmetry_or_the_other_fills():
+    scan = {"wf_angle": [0.05, 0.25, 0.7], "rf_phase": [0, np.pi / 2]}
+    fills = sk.simulate_fill(sk.cosy(), 300, feedback=None, spin=(0, 0, 0.75), scan=scan)
+    fills = unrecorded(fills, None).assign(frequency_correction=0.0, phase_correction=0.0)
+    with pytest.warns(sk.ResultWarning, match="1 with a spin that turns too far"):
+        found = sk.strength_from_counts(fills)
+    assert found.ok.values.tolist() == [True, True, False]
+    assert "No asymmetry was given" in found.attrs["notes"]
+    with pytest.warns(sk.ResultWarning, match="turns too far"):
+        assert not sk.strength_from_counts(fills.isel(wf_angle=2), asymmetry=0.31).ok
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_counts_with_no_record_stay_ok_where_nothing_hints_at_an_alias(case):
+    settings, options = CASES[case]
+    fills = fills_of(sk.cosy(**settings), 5, **options)
+    assert sk.strength_from_counts(unrecorded(fills, sk.cosy(**settings))).ok.all()
 
 
 def test_without_the_feedbacks_corrections_only_a_slow_oscillation_is_ok():
