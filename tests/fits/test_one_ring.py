@@ -153,7 +153,10 @@ def test_a_surveyed_roll_of_the_filter_fakes_an_edm_unless_it_is_known(tmp_path)
     [
         (sk.cosy(clockwise=True), "clockwise"),
         (sk.cosy(momentum=900), "momentum = 900"),
-        (sk.cosy(chi2=2e-3), "give both the same field"),
+        (sk.cosy(behind={"WF": "D6"}), "stands elsewhere"),
+        (sk.cosy(behind={"WF": "D24"}), "stands elsewhere"),  # only S2 is now behind it
+        (sk.cosy(behind={"S2": "D6"}), "S2 stands elsewhere"),
+        (renamed(sk.cosy(chi1=1e-3), S1="cooler"), "cooler on, which the map's ring lacks"),
         (renamed(sk.cosy(), S2="other"), "solenoid S2 on"),
         ("cosy", "must be a Setup"),
     ],
@@ -161,6 +164,19 @@ def test_a_surveyed_roll_of_the_filter_fakes_an_edm_unless_it_is_known(tmp_path)
 def test_a_known_ring_must_be_the_maps_ring(known, message):
     with pytest.raises(sk.InputError, match=message):
         sk.fit_map(mapped(RING.replace(chi2=1e-3)), known=known)
+
+
+@pytest.mark.parametrize("chi2", [0, 5e-4])
+@pytest.mark.parametrize("in_known", [{"chi2": 1e-3}, {"S2.field_integral": 2e-3}])
+def test_a_known_ring_takes_every_solenoid_from_the_map(chi2, in_known):
+    fit = sk.fit_map(mapped(RING.replace(chi2=chi2)), known=sk.cosy(**in_known))
+    assert fit.edm.n == edm()
+    assert "run with the map's S2" in str(fit)
+
+
+def test_a_known_ring_may_have_its_optics_and_an_idle_solenoid_elsewhere():
+    for known in (sk.cosy(optics=True), sk.cosy(behind={"S2": "D6"})):
+        assert sk.fit_map(mapped(RING), known=known).edm.n == edm()
 
 
 def test_a_setting_that_was_dropped_is_not_replaced_by_a_default():

@@ -78,7 +78,8 @@ def fit_map(
         Either takes a result of ``uncertainty_budget`` for ``"edm"`` or ``"axis_x"`` as it is.
     known : Setup, optional
         The ring as a survey or a lattice has it. The whole tilt that it has with no EDM, the roll
-        of its filter included, is taken off the EDM.
+        of its filter included, is taken off the EDM. Its solenoids are set as the map's ring has
+        them, and its filter must stand in the same place.
     polarisation : float, optional
         For slopes and polarisations: the beam's polarisation at the start of a fill, from 0 to 1.
         It sets the scale of the strengths, and not the place of the minimum.
@@ -109,7 +110,8 @@ def fit_map(
     stated = [
         n for n in stated_settings(data, setup) if n in response.knobs or not varying(data, n)
     ]
-    taken_off = known_tilt(response.ring, known, {name: response.ring[name] for name in stated})
+    taken_off, more = known_tilt(response.ring, known, {n: response.ring[n] for n in stated})
+    notes += more
     measured = measured_strengths(data, setup, response.knobs, polarisation)
     if not curvature(setup):
         raise InputError("the filter's field is 0: there is nothing to fit")

@@ -2,69 +2,119 @@
 
 import math
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 from ...errors import InputError
-from ...model.description import is_setting
+from ...model.description import beam, is_setting, static
 from ...model.drivers import WienFilter
-from ...model.dynamics.edm_tilt import from_axis_to_filter, powered_solenoids, tilt_from_solenoids
+from ...model.dynamics.edm_tilt import from_axis_to_filter, tilt_from_solenoids
 from ...model.dynamics.one_turn import orbit
+from ...model.elements import Drift, Solenoid
 from ...model.numbers import NOT_NEGATIVE, checked_number
 from ...model.setup import Setup
 
 _SAME_BEAM = 1e-3
+_SAME_PLACE = 0.02  # rad of bending, which is more than a ring's steerers add
+_ONE_RING = "they must be one ring. Give the known ring as the setup too, if it is the right one"
 # No tilt in rad is as small as this, and no EDM in e·cm as large.
 _BETWEEN_EDM_AND_TILT = 1e-14
 
 
-def known_tilt(ring: Setup, known: Setup | None, stated: Mapping[str, Any]) -> float:
+def known_tilt(
+    ring: Setup, known: Setup | None, stated: Mapping[str, Any]
+) -> tuple[float, list[str]]:
     """The part of φ0 that is no EDM: that of ``ring``'s solenoids, or all that ``known`` has.
 
     ``known`` runs as the map was taken: with the ``stated`` settings, and ``ring``'s solenoids.
+    The notes name the solenoids in which that changes it.
     """
+    notes: list[str] = []
     if known is None:
         tilt = tilt_from_solenoids(ring)
     else:
         known = known.replace(**{n: v for n, v in stated.items() if is_setting(known, n)})
-        _require_same_beam(ring, known)
-        known = _with_solenoids_of(ring, known).replace(edm=0.0, wf_angle=0.0)
+        if not isinstance(known.elements[-1], WienFilter):
+            raise InputError("the known ring needs a WienFilter, where its tilt is taken")
+        if name := other_beam(ring, known):
+            raise InputError(
+                f"the known ring has {name} = {getattr(known, name)}, and the map's ring has "
+                f"{getattr(ring, name)}: {_ONE_RING}"
+            )
+        known, notes = _with_solenoids_of(ring, known)
+        _require_same_places(ring, known)
+        known = known.replace(edm=0.0, wf_angle=0.0)
         tilt = -float(from_axis_to_filter(known)[0]) if orbit(known).has_axis else math.nan
     if not math.isfinite(tilt):
         which = "with its solenoids off this ring" if known is None else "the known ring"
         raise InputError(f"{which} has no stable axis, so its tilt cannot be taken off")
-    return tilt + 0.0
+    return tilt + 0.0, notes
 
 
-def _require_same_beam(ring: Setup, known: Setup) -> None:
-    if not isinstance(known.elements[-1], WienFilter):
-        raise InputError("the known ring needs a WienFilter, where its tilt is taken")
+def other_beam(one: Setup, other: Setup) -> str | None:
+    """The first property in which the beams of two rings differ, if they do."""
     for name in ("clockwise", "momentum", "mass", "charge", "G"):
-        ours, theirs = getattr(ring, name), getattr(known, name)
-        if not math.isclose(ours, theirs, rel_tol=_SAME_BEAM):
-            raise InputError(
-                f"the known ring has {name} = {theirs}, and the map's ring has {ours}: they must "
-                "be one ring. Give the known ring as the setup too, if it is the right one"
-            )
+        if not math.isclose(getattr(one, name), getattr(other, name), rel_tol=_SAME_BEAM):
+            return name
+    return None
 
 
-def _with_solenoids_of(ring: Setup, known: Setup) -> Setup:
-    def rotation(setup: Setup, name: str) -> float:
-        return setup[f"{name}.angle"] + setup.solenoid_angle(setup[f"{name}.field_integral"])
+def _solenoids(setup: Setup) -> dict[str, Solenoid]:
+    return {e.name: e for e in static(setup) if isinstance(e, Solenoid)}
 
-    changes = {}
-    for setting, value in powered_solenoids(ring).items():
-        name = setting.rpartition(".")[0]
-        if not is_setting(known, f"{name}.field_integral"):
+
+def _with_solenoids_of(ring: Setup, known: Setup) -> tuple[Setup, list[str]]:
+    ours, theirs = _solenoids(ring), _solenoids(known)
+
+    def rotation(solenoid: Solenoid) -> float:
+        return solenoid.angle + float(ring.solenoid_angle(solenoid.field_integral))
+
+    for name, solenoid in ours.items():
+        if name not in theirs and rotation(solenoid):
             raise InputError(f"the map was taken with the solenoid {name} on: known needs it too")
-        ours, theirs = rotation(ring, name), rotation(known, name)
-        if not theirs:
-            changes[setting] = value
-        elif not math.isclose(ours, theirs, rel_tol=_SAME_BEAM):
-            raise InputError(
-                f"the solenoid {name} turns the spin by {theirs:.4g} rad in the known ring, and by "
-                f"{ours:.4g} rad in the map's: give both the same field"
+    changes, notes = dict[str, float](), []
+    for name, solenoid in theirs.items():
+        if name not in ours:
+            if rotation(solenoid):
+                raise InputError(
+                    f"the known ring has the solenoid {name} on, which the map's ring lacks: "
+                    "switch it off, or give the known ring as the setup too"
+                )
+            continue
+        changes |= {f"{name}.{n}": getattr(ours[name], n) for n in ("angle", "field_integral")}
+        had, has = rotation(solenoid), rotation(ours[name])
+        if had and not math.isclose(had, has, rel_tol=_SAME_BEAM):
+            notes.append(
+                f"The known ring is run with the map's {name}, which turns the spin by {has:.4g} "
+                f"rad, and not by {had:.4g} rad."
             )
-    return known.replace(**changes)
+    return known.replace(**changes), notes
+
+
+def _bend_from_filter(setup: Setup) -> dict[tuple[str, bool], float]:
+    """How far the orbit has bent behind each element, by its name and whether it is a bend."""
+    elements = [e for e in static(setup.split_arcs()) if not isinstance(e, Drift)]
+    bends = [float(element.bend(beam(setup))) for element in elements]
+    ends = zip(elements, bends, accumulate(bends), strict=True)
+    return {(element.name, bool(bend)): abs(end) for element, bend, end in ends}
+
+
+def _require_same_places(ring: Setup, known: Setup) -> None:
+    """The tilt changes around the ring, so both must have the filter in one place.
+
+    The elements that both rings name show that. A solenoid that is off may stand anywhere, so it
+    counts only if the rings share nothing else.
+    """
+    ours, theirs = _bend_from_filter(ring), _bend_from_filter(known)
+    shared = [key for key in ours if key in theirs]
+    idle = [n for n, s in _solenoids(ring).items() if not (s.angle or s.field_integral)]
+    for key in [key for key in shared if key[0] not in idle] or shared:
+        if abs(ours[key] - theirs[key]) > _SAME_PLACE:
+            raise InputError(
+                f"the filter or {key[0]} stands elsewhere in the known ring: the orbit bends by "
+                f"{math.degrees(theirs[key]):.4g}° between them, and by "
+                f"{math.degrees(ours[key]):.4g}° in the map's ring, but {_ONE_RING}"
+            )
 
 
 def systematic_errors(tilt_systematic: Any, edm_systematic: Any) -> tuple[float, float]:
