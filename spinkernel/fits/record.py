@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 Uncertain: TypeAlias = Any  # an `uncertainties` value, with .n and .s
 
 
-def reported(unit: str = "", meaning: str = "") -> Any:
-    """Declare a field as one of the fit's numbers."""
-    return field(metadata={"unit": unit, "meaning": meaning})
+def reported(unit: str = "", meaning: str = "", **options: Any) -> Any:
+    """Declare a field as one of the fit's numbers. It is not shown while it is None."""
+    return field(metadata={"unit": unit, "meaning": meaning}, **options)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -109,8 +109,8 @@ class Fit:
 
     def _numbers(self) -> Iterator[tuple[str, Any, str, str]]:
         for declared in fields(self):
-            if about := declared.metadata:
-                yield declared.name, getattr(self, declared.name), about["unit"], about["meaning"]
+            if (about := declared.metadata) and (value := getattr(self, declared.name)) is not None:
+                yield declared.name, value, about["unit"], about["meaning"]
 
 
 def formatted(value: Any, error: float | None = None) -> str:

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import lmfit
 import numpy as np
 import uncertainties
 import xarray
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
-from ..model.description import batched, beam, static
 from ..model.dynamics.one_turn import orbit
-from ..model.dynamics.stable_axis import one_turn
+from ..model.numbers import checked_flag
 from ..model.setup import Setup
-from .record import Fit, Uncertain, reported
+from .record import Fit, Uncertain, formatted, reported
 from .samples import (
     also_varies,
     as_dataset,
@@ -28,11 +26,14 @@ from .samples import (
     usable_points,
     varying,
 )
-from .solving import linear_solution, solve
+from .solving import Solution, solve
+from .tune_model import TuneModel
 
 _ANGLES = ("chi1", "chi2")
 _FIELDS = {"chi1": "S1.field_integral", "chi2": "S2.field_integral"}
 _TUNE, _CHANGE = "spin_tune", "spin_tune_change"
+_CALIBRATIONS = ("calibration1", "calibration2")
+_MOST_CALIBRATION = 2  # either way
 _SAME_RING = 0.01  # the largest difference of the fitted tune from the setup's
 _UNEXPLAINED = 0.3  # of the data's spread, where there are no errors to judge by
 
@@ -48,6 +49,8 @@ class TuneMapFit(Fit):
         the component along the orbit there, which is what a solenoid measures.
     spin_tune : fitted number
         With both solenoids off. Its error is NaN if only changes were given.
+    calibration1, calibration2 : fitted number or None
+        Each solenoid's true rotation over its stated one, if ``calibrate`` was asked for.
     chi2_reduced : float
         χ²/ndf. It has no meaning if the tunes have no errors.
     ndf : int
@@ -59,66 +62,13 @@ class TuneMapFit(Fit):
     axis_z1: Uncertain = reported("", "axis along the beam at S1, both solenoids off")
     axis_z2: Uncertain = reported("", "the same at S2")
     spin_tune: Uncertain = reported("", "with both solenoids off")
+    calibration1: Uncertain = reported("", "true rotation in S1 over the stated one", default=None)
+    calibration2: Uncertain = reported("", "the same in S2", default=None)
     chi2_reduced: float = reported("", "χ²/ndf")
     ndf: int = reported()
     setup: Setup
 
     title = "Fit of the spin-tune map"
-
-
-def _change(
-    chi1: Floats, chi2: Floats, z1: float, z2: float, tune: float, coupling: float, sense: float
-) -> Floats:
-    """The exact change of the tune, formed without a difference of nearly equal numbers."""
-    cosine, sine = math.cos(math.pi * tune), math.sin(math.pi * tune)
-    c1, s1, c2, s2 = (f(chi / 2) for chi in (chi1, chi2) for f in (np.cos, np.sin))
-    fall = (  # of cos πν
-        cosine * (np.sin((chi1 + chi2) / 4) ** 2 + np.sin((chi1 - chi2) / 4) ** 2)
-        + sense * sine * (z1 * s1 * c2 + z2 * c1 * s2)
-        + coupling * s1 * s2
-    )
-    root = np.sqrt(np.maximum(sine * sine + fall * (2 * cosine - fall), 0))
-    return 2 / math.pi * np.arctan(fall / (sine + np.copysign(root, sine)))
-
-
-def _coupling(ring: Setup) -> float:
-    """cos π(ν₁ − ν₂) in a flat ring, for the precessions of the two arcs between the solenoids."""
-    # On the fixed orbit, since a thick solenoid as strong as this may leave no closed one.
-    angles = np.array([0, math.pi, -math.pi])
-    both = batched(ring, {"chi1": angles[:, None], "chi2": angles})
-    w, *vector = one_turn(static(both), beam(both))[:4]
-    half = math.pi * ring.spin_tune
-    along = beam(ring).sense * np.dot(np.array(vector)[:, 0, 0], orbit(ring).axis)
-    sign = np.sign(w[0, 0] * math.cos(half) + along * math.sin(half))  # q and -q are one rotation
-    return float(sign * (w[1, 2] + w[2, 1] - w[1, 1] - w[2, 2]) / 4)
-
-
-class _Scaled(NamedTuple):
-    """Parameters and data are in units of ``reach`` and ``unit``, so of order 1."""
-
-    tune: float
-    reach: float
-    unit: float
-    coupling: float
-    sense: float
-
-    def change(self, chi1: Floats, chi2: Floats, z1: float, z2: float, shift: float = 0) -> Floats:
-        z1, z2, tune = z1 * self.reach, z2 * self.reach, self.tune + shift * self.unit
-        return shift + _change(chi1, chi2, z1, z2, tune, self.coupling, self.sense) / self.unit
-
-
-class _TuneModel(lmfit.Model):
-    def __init__(self, ring: Setup, tune: float, reach: float, unit: float, is_absolute: bool):
-        scaled = _Scaled(tune, reach, unit, _coupling(ring), beam(ring).sense)
-        names = ["z1", "z2", "shift"] if is_absolute else ["z1", "z2"]
-        super().__init__(scaled.change, independent_vars=list(_ANGLES), param_names=names)
-        self.slope = beam(ring).sense * reach / (math.tau * unit)
-
-    def guess(self, data: Floats, weights: Floats | None, chi1: Floats, chi2: Floats) -> Any:
-        columns = [self.slope * chi1, self.slope * chi2, np.ones_like(chi1)]
-        rest = data - self.func(chi1, chi2, 0.0, 0.0)
-        start = linear_solution(columns[: len(self.param_names)], rest, weights)
-        return self.make_params(**dict(zip(self.param_names, start, strict=True)))
 
 
 def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[xarray.Dataset, Setup, list[str]]:
@@ -142,7 +92,7 @@ def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[xarray.Dataset, Se
     return data, ring, notes
 
 
-def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
+def fit_tune_map(data: Any, setup: Setup | None = None, *, calibrate: bool = False) -> TuneMapFit:
     """Fit the spin tune against ``chi1`` and ``chi2`` for the axis's z component at S1 and S2.
 
     Parameters
@@ -152,13 +102,17 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
         and either the signed ``spin_tune`` or ``spin_tune_change``, its change from both solenoids
         off. The errors, if any, are in ``spin_tune_err`` or ``spin_tune_change_err``.
     setup : Setup, optional
-        The ring, which says where the solenoids are. By default it is the data's own, or else
-        ``cosy()``.
+        The ring, which says where the solenoids are and what they do to its orbit. By default it
+        is the data's own, or else ``cosy()``.
+    calibrate : bool
+        Whether to fit each solenoid's true rotation over its stated one too. That takes three or
+        more values of each. A solenoid's ``field_error`` in the setup is then not used.
 
     Returns
     -------
     TuneMapFit
-        With ``axis_z1``, ``axis_z2`` and ``spin_tune``.
+        With ``axis_z1``, ``axis_z2`` and ``spin_tune``, and perhaps ``calibration1`` and
+        ``calibration2``.
 
     Examples
     --------
@@ -168,7 +122,7 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     >>> print(f"{fit_tune_map(tunes).axis_z2.n:.4e}")
     -2.1324e-04
     """
-    data = as_dataset(data, [], "fit_tune_map")
+    data, calibrate = as_dataset(data, [], "fit_tune_map"), checked_flag("calibrate", calibrate)
     given = [name for name in (_TUNE, _CHANGE) if name in data.variables]
     given = given[:1] if is_from(data, "fit_tune_map") else given
     if len(given) != 1:
@@ -180,7 +134,9 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     data, ring, notes = _ring(data, setup)
     points, left_out = usable_points(data, [*_ANGLES, name], error)
     chi1, chi2, sigma = points["chi1"], points["chi2"], points[error] if error else None
-    _require_a_map(chi1, chi2, is_absolute)
+    names = ["z1", "z2", *["shift"] * is_absolute]
+    if lack := _lack(chi1, chi2, is_absolute, calibrate):
+        raise InputError(lack)
     if sigma is not None and not sigma.all():
         raise InputError(f"{error} must be above 0, but point {np.argmin(sigma)} has 0")
     tune = points[name][np.argmin(np.hypot(chi1, chi2))] if is_absolute else ring.spin_tune
@@ -189,10 +145,20 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
     if not unit:
         raise InputError(f"{name} is the same at every point: there is nothing to fit")
 
-    model = _TuneModel(ring, tune, reach, unit, is_absolute)
-    solution = solve(
-        model, values / unit, None if sigma is None else sigma / unit, chi1=chi1, chi2=chi2
-    )
+    # No setup knows the closed orbit exactly, and its slope in a solenoid adds terms in χ².
+    is_wide = ring.orbit == "closed" and _shows_second_order(chi1, chi2, is_absolute)
+    of_orbit = ["square1", "square2", "product"] * is_wide
+    if ring.orbit == "closed" and not is_wide:
+        notes.append("These few points cannot check the setup's orbit, which is taken as exact.")
+
+    def solved(calibrate: bool) -> Solution:
+        stated = ring.replace(**{"S1.field_error": 0, "S2.field_error": 0}) if calibrate else ring
+        # A calibration has the same effect as the two squares.
+        more = [*_CALIBRATIONS, *of_orbit[2:]] if calibrate else of_orbit
+        model = TuneModel(stated, tune, reach, unit, [*names, *more])
+        return _solved(model, chi1, chi2, values / unit, None if sigma is None else sigma / unit)
+
+    solution = solved(calibrate)
     found, problems, fitted = solution.values, solution.problems, solution.result.best_fit * unit
     shift = found["shift"] * unit if is_absolute else uncertainties.ufloat(0.0, math.nan)
     if abs(tune + shift.n - ring.spin_tune) > _SAME_RING:
@@ -202,6 +168,13 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
         )
     if sigma is None and np.std(values - fitted) > _UNEXPLAINED * np.std(values):
         problems.append("the model does not describe the data: check signs, units and the setup")
+    if calibrate:
+        if not _are_possible(found[name].n for name in _CALIBRATIONS):
+            problems.append(f"{_shown(found)}: check their units and signs")
+    elif not _lack(chi1, chi2, is_absolute, True):
+        calibrated = solved(True).values
+        if _needs_calibration(found, calibrated):
+            problems.append(f"{_shown(calibrated)}, which moves the axis: give calibrate=True")
     if not is_absolute:
         notes.append("The spin tune is not fitted: it is the setup's.")
     columns = {"chi1": chi1, "chi2": chi2, _CHANGE: values - shift.n, "model": fitted - shift.n}
@@ -209,25 +182,73 @@ def fit_tune_map(data: Any, setup: Setup | None = None) -> TuneMapFit:
         columns[_TUNE] = points[_TUNE]
     if sigma is not None:
         columns[f"{_CHANGE}_err"] = sigma
+    call = "fit_tune_map", {"calibrate": True} if calibrate else {}
     return TuneMapFit(
         axis_z1=found["z1"] * reach,
         axis_z2=found["z2"] * reach,
         spin_tune=tune + shift,
+        calibration1=found.get("calibration1"),
+        calibration2=found.get("calibration2"),
         chi2_reduced=solution.chi2_reduced,
         ndf=solution.ndf,
         setup=ring,
-        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data, ("fit_tune_map", {}), ring),
+        data=as_points(columns, dict.fromkeys(_ANGLES, "rad"), data, call, ring),
         result=solution.result,
         problems=tuple(problems),
         notes=(*left_out, *notes, *ring.notes),
     )
 
 
-def _require_a_map(chi1: Floats, chi2: Floats, is_absolute: bool) -> None:
-    if chi1.size < 3 + is_absolute:
-        raise InputError(f"the map has {chi1.size} usable points, and needs {3 + is_absolute}")
+def _solved(
+    model: TuneModel, chi1: Floats, chi2: Floats, values: Floats, sigma: Floats | None
+) -> Solution:
+    """What the ring adds depends a little on the calibrations, so the fit is made again at them."""
+    factors = np.ones(2)
+    for _ in range(3):
+        excess = model.excess(factors[0] * chi1, factors[1] * chi2)
+        solution = solve(model, values, sigma, chi1=chi1, chi2=chi2, excess=excess)
+        if _CALIBRATIONS[0] not in solution.values or not excess.any():
+            break
+        factors = np.array([solution.values[name].n for name in _CALIBRATIONS])
+        if not _are_possible(factors):
+            break
+    return solution
+
+
+def _shows_second_order(chi1: Floats, chi2: Floats, is_absolute: bool) -> bool:
+    x, y = (chi / np.abs(chi).max() for chi in (chi1, chi2))
+    columns = np.array([x, y, x * x, y * y, x * y, *[np.ones_like(x)] * is_absolute])
+    return bool(x.size > len(columns) == np.linalg.matrix_rank(columns, rtol=1e-7))
+
+
+def _are_possible(calibrations: Any) -> bool:
+    return all(1 / _MOST_CALIBRATION < factor < _MOST_CALIBRATION for factor in calibrations)
+
+
+def _shown(found: dict[str, Uncertain]) -> str:
+    first, second = (formatted(found[name]) for name in _CALIBRATIONS)
+    return f"the solenoids turn the spin {first} and {second} times as far as stated"
+
+
+def _needs_calibration(plain: dict[str, Uncertain], calibrated: dict[str, Uncertain]) -> bool:
+    """Whether a calibration clearly moves the axis, which the residuals alone may not show."""
+    for z, name in zip(("z1", "z2"), _CALIBRATIONS, strict=True):
+        move, factor = abs(calibrated[z].n - plain[z].n), calibrated[name]
+        is_clear = move > 5 * calibrated[z].s or abs(factor.n - 1) > max(5 * factor.s, 1e-3)
+        if is_clear and move > max(plain[z].s, 1e-7):  # rounding moves exact data by less
+            return True
+    return False
+
+
+def _lack(chi1: Floats, chi2: Floats, is_absolute: bool, calibrate: bool) -> str | None:
+    """Why these points cannot be fitted, if they cannot."""
+    if chi1.size < (needed := 3 + is_absolute + 2 * calibrate):
+        return f"the map has {chi1.size} usable points, and needs {needed}"
     angles = np.column_stack([chi1, chi2])
     if np.linalg.matrix_rank(angles - is_absolute * angles.mean(axis=0), rtol=1e-7) < 2:
-        raise InputError("the map's points are collinear: vary chi1 and chi2 independently")
+        return "the map's points are collinear: vary chi1 and chi2 independently"
     if np.abs(angles).max() > math.pi:
-        raise InputError(f"chi1 and chi2 are in rad, up to π, but reach {np.abs(angles).max():g}")
+        return f"chi1 and chi2 are in rad, up to π, but reach {np.abs(angles).max():g}"
+    if calibrate and min(np.unique(chi).size for chi in angles.T) < 3:
+        return "a calibration needs three or more values each of chi1 and chi2"
+    return None

@@ -89,3 +89,76 @@ def test_a_wrong_sign_is_noticed():
 def test_bad_data_are_refused(spoil, message):
     with pytest.raises(sk.InputError, match=message):
         sk.fit_tune_map(spoil(points(sk.cosy())))
+
+
+def misaligned(length):
+    """The ring as designed, and with errors of 1e-4 on its magnets."""
+    ideal = sk.cosy(optics=True, **{"S1.length": length, "S2.length": length})
+    draw, magnets = (
+        np.random.default_rng(0).normal,
+        [e for e in ideal.elements if e.name[0] in "DQ"],
+    )
+    errors = {f"{e.name}.{kind}": 1e-4 * draw() for e in magnets for kind in ("dx", "dy", "roll")}
+    return ideal, ideal.replace(**errors)
+
+
+def along_the_orbit(ring):
+    at = sk.closed_orbit(ring).sel(element=["S1", "S2"])
+    return (at.axis_z + at.py * at.axis_y + at.px * at.axis_x).values
+
+
+ONE_SIDED = dict.fromkeys(("chi1", "chi2"), np.linspace(0, 0.1, 5))
+
+
+@pytest.mark.parametrize("length", [0, 1])
+@pytest.mark.parametrize("calibrate", [False, True])
+def test_a_one_sided_map_is_unbiased_on_a_closed_orbit(length, calibrate):
+    ideal, ring = misaligned(length)
+    data, true = sk.spin_orbit(ring, scan=ONE_SIDED), along_the_orbit(ring)
+    fit = sk.fit_tune_map(data, calibrate=calibrate)
+    assert [fit.axis_z1.n, fit.axis_z2.n] == pytest.approx(true, abs=1e-9)
+    # An orbit that the setup does not know leaves terms of third order, which fall with the range.
+    data = sk.spin_orbit(ring, scan={name: chi / 5 for name, chi in ONE_SIDED.items()})
+    blind = sk.fit_tune_map(data.assign(spin_tune_err=1e-9), ideal, calibrate=calibrate)
+    assert [blind.axis_z1.n, blind.axis_z2.n] == pytest.approx(true, abs=2.5e-7)
+
+
+def test_a_corrected_ring_and_a_solenoid_whose_errors_are_known_give_the_axis():
+    errors = {"S1.pitch": 1e-3, "S2.field_error": 0.02}
+    corrected = misaligned(0)[1].replace(correction=sk.OrbitCorrection("BPM*", "S[HV]*"), **errors)
+    for ring, true in ((sk.cosy(**ERRORS, **errors), truth), (corrected, along_the_orbit)):
+        fit = sk.fit_tune_map(sk.spin_orbit(ring, scan=ONE_SIDED))
+        assert [fit.axis_z1.n, fit.axis_z2.n] == pytest.approx(true(ring), abs=1e-9)
+
+
+@pytest.mark.parametrize("settings", [{}, {"clockwise": True, "behind": {"S1": "D5"}}])
+def test_solenoids_that_are_off_by_2_percent_are_calibrated(settings, tmp_path):
+    ring = sk.cosy(**ERRORS, **settings, **{"S1.field_error": 0.02, "S2.field_error": -0.015})
+    data, true = sk.spin_orbit(ring, scan=ONE_SIDED), [*truth(ring), 1.02, 0.985]
+    for setup in (ring, sk.cosy(**settings, **ERRORS)):
+        fit = sk.fit_tune_map(data, setup, calibrate=True)
+        found = [fit.axis_z1.n, fit.axis_z2.n, fit.calibration1.n, fit.calibration2.n]
+        assert found == pytest.approx(true, abs=1e-10)
+    sk.save(fit, tmp_path / "fit.nc")
+    assert sk.run_study(tmp_path / "fit.nc").calibration1.n == pytest.approx(1.02)
+    with pytest.warns(sk.ResultWarning, match="give calibrate=True"):
+        assert "calibration1" not in sk.fit_tune_map(data, setup).to_dict()
+
+
+def test_calibrations_have_honest_errors():
+    ring, noise = sk.cosy(**ERRORS, **{"S1.field_error": 0.02}), np.random.default_rng(2)
+    data, true, pulls = points(ring).assign(spin_tune_err=1e-8), [*truth(ring), 1.02, 1], []
+    for _ in range(25):
+        noisy = data.assign(spin_tune=noise.normal(data.spin_tune, 1e-8))
+        fit = sk.fit_tune_map(noisy, calibrate=True)
+        found = fit.axis_z1, fit.axis_z2, fit.calibration1, fit.calibration2
+        pulls += [(x.n - t) / x.s for x, t in zip(found, true, strict=True)]
+    assert (np.mean(pulls), np.std(pulls)) == pytest.approx((0, 1), abs=0.25)
+
+
+def test_a_calibration_that_cannot_be_is_named():
+    data = points(sk.cosy(**ERRORS))
+    with pytest.raises(sk.InputError, match="three or more values"):
+        sk.fit_tune_map(data[:10], calibrate=True)
+    with pytest.warns(sk.ResultWarning, match="check their units"):
+        sk.fit_tune_map(data.assign(chi1=data.chi1 * 5), calibrate=True)
