@@ -37,6 +37,8 @@ def test_the_fits_of_a_release_load_and_show_themselves():
     old = loaded("fits")
     assert old["map"].edm.n == pytest.approx(1e-18, rel=1e-5, abs=0)
     assert old["tune_map"].axis_z2.n == pytest.approx(8.83548e-5, rel=1e-5)
+    result = old["tune_map"].result
+    assert result.eval() == pytest.approx(result.best_fit, abs=1e-12)
     assert old["budget"].spread == pytest.approx(1.494e-19, rel=1e-3, abs=0)
     for fit in old.values():
         assert fit.ok and fit.title in repr(fit) and fit.to_dict()

@@ -27,7 +27,7 @@ from .samples import (
     varying,
 )
 from .solving import Solution, solve
-from .tune_model import TuneModel
+from .tune_model import ReleasedChange, TuneModel
 
 _ANGLES = ("chi1", "chi2")
 _FIELDS = {"chi1": "S1.field_integral", "chi2": "S2.field_integral"}
@@ -36,6 +36,7 @@ _CALIBRATIONS = ("calibration1", "calibration2")
 _MOST_CALIBRATION = 2  # either way
 _SAME_RING = 0.01  # the largest difference of the fitted tune from the setup's
 _UNEXPLAINED = 0.3  # of the data's spread, where there are no errors to judge by
+_TuneModel, _Scaled = TuneModel, ReleasedChange  # as the pickles of earlier releases name them
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -127,3 +127,18 @@ class TuneModel(lmfit.Model):
         start = dict(zip(columns, linear_solution([*columns.values()], rest, weights), strict=True))
         start |= {"calibration1": 1.0, "calibration2": 1.0}
         return self.make_params(**{name: start.get(name, 0.0) for name in self.param_names})
+
+
+class ReleasedChange(NamedTuple):
+    """The model's function as the pickled fits of earlier releases hold it."""
+
+    tune: float
+    reach: float
+    unit: float
+    coupling: float
+    sense: float
+
+    def change(self, chi1: Floats, chi2: Floats, z1: float, z2: float, shift: float = 0) -> Floats:
+        z1, z2, tune = z1 * self.reach, z2 * self.reach, self.tune + shift * self.unit
+        fall = TwoSolenoids(self.coupling, self.sense).fall(chi1, chi2, z1, z2, tune)
+        return shift + _tune_change(fall, tune) / self.unit
