@@ -53,7 +53,6 @@ def test_a_fit_of_format_2_runs_again():
 
 
 def test_a_budget_of_format_2_runs_again():
-    pytest.importorskip("openturns")
     stored, again = sk.load(FORMAT_2 / "budget.csv"), sk.run_study(FORMAT_2 / "budget.csv")
     assert_close(stored, again.data.sel(setting=stored["setting"]))
 

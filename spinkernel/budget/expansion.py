@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
+from .chaos import Chaos, fitted
 from .sampling import sampled_indices
 from .stencil import Polynomial, polynomials
 
@@ -28,18 +29,8 @@ Model = Callable[[Floats], Floats]
 class Attempt(NamedTuple):
     unexplained: float
     degree: int
-    result: Any  # OpenTURNS's, in standardised inputs and output; or a function that makes it
+    result: partial[Any]  # makes OpenTURNS's object, in standardised inputs and output
     shares: Callable[[], tuple[Floats, Floats]]  # alone, and in total
-
-
-def _openturns() -> Any:
-    try:
-        import openturns
-    except ImportError:
-        raise InputError(
-            'a budget needs OpenTURNS: run pip install ".[budget]" in a clone of spinkernel'
-        ) from None
-    return openturns
 
 
 def _standardised(shares: Floats, uniform: bool) -> Floats:
@@ -55,36 +46,22 @@ def spread_evenly(inputs: int, uniform: bool, generator: np.random.Generator) ->
     """
     from scipy.stats import qmc
 
-    _openturns()  # before any work is done
     if inputs > MOST_INPUTS:
         raise InputError(f"a budget takes up to {MOST_INPUTS} tolerances, not {inputs}: split it")
     return _standardised(qmc.Sobol(inputs, bits=52, rng=generator).random(_TEST_SAMPLES), uniform)
 
 
-def _least_squares(
-    model: Model, inputs: int, degree: int, uniform: bool, generator: np.random.Generator
-) -> Any:
-    ot, terms = _openturns(), math.comb(inputs + degree, degree)
-    marginal = ot.Uniform(-1, 1) if uniform else ot.Normal()
-    family = ot.LegendreFactory() if uniform else ot.HermiteFactory()
-    joint = ot.JointDistribution([marginal] * inputs)
-    basis = ot.OrthogonalProductPolynomialFactory([family] * inputs)
-    count = max(_SAMPLES_PER_TERM * terms, _FEWEST_SAMPLES)
-    design = _standardised(generator.random((count, inputs)), uniform)
-    fit = ot.LeastSquaresExpansion(design, model(design)[:, None], joint, basis, terms, "Cholesky")
-    fit.run()
-    return fit.getResult()
-
-
-def _sobol_indices(result: Any, inputs: int) -> tuple[Floats, Floats]:
-    sobol = _openturns().FunctionalChaosSobolIndices(result)
-    first = np.array([sobol.getSobolIndex(i) for i in range(inputs)])
-    return first, np.array([sobol.getSobolTotalIndex(i) for i in range(inputs)])
+def _design(inputs: int, degree: int, uniform: bool, generator: np.random.Generator) -> Floats:
+    """Enough random inputs to fit an expansion of this degree."""
+    count = max(_SAMPLES_PER_TERM * math.comb(inputs + degree, degree), _FEWEST_SAMPLES)
+    return _standardised(generator.random((count, inputs)), uniform)
 
 
 def _linear_result(polynomial: Polynomial, uniform: bool) -> Any:
-    inputs = polynomial.linear.size
-    return _least_squares(polynomial.at, inputs, 1, uniform, np.random.default_rng(0))
+    """Pickled budgets name this function."""
+    design = _design(polynomial.linear.size, 1, uniform, np.random.default_rng(0))
+    coefficients = np.r_[polynomial.constant, polynomial.linear * math.sqrt(polynomial.variance)]
+    return Chaos(coefficients, 1, uniform, design, polynomial.at(design)).in_openturns()
 
 
 def _attempts(
@@ -102,10 +79,9 @@ def _attempts(
     for degree in range(1, _HIGHEST_DEGREE + 1):
         if math.comb(inputs + degree, degree) > _MOST_TERMS:
             return
-        result = _least_squares(model, inputs, degree, uniform, generator)
-        predicted = np.asarray(result.getMetaModel()(test))[:, 0]
-        unexplained = float(np.mean((predicted - expected) ** 2))
-        yield Attempt(unexplained, degree, result, partial(_sobol_indices, result, inputs))
+        chaos = fitted(model, _design(inputs, degree, uniform, generator), degree, uniform)
+        unexplained = float(np.mean((chaos.at(test) - expected) ** 2))
+        yield Attempt(unexplained, degree, partial(chaos.in_openturns), chaos.shares)
 
 
 def expand(

@@ -56,7 +56,7 @@ def uncertainty_budget(
     """Rank independent errors of settings by their share in the variance of a quantity.
 
     On a closed orbit this is the errors' whole effect, after the setup's ``correction`` if it has
-    one. It needs the ``budget`` extra.
+    one.
 
     Parameters
     ----------

@@ -52,7 +52,10 @@ class Budget(Fit):
 
     @property  # type: ignore[misc]
     def result(self) -> Any:
-        """OpenTURNS's expansion. For over 53 tolerances it is the linear part, made on demand."""
+        """The expansion as an object of OpenTURNS, which the ``budget`` extra installs.
+
+        It is made on demand. For over 53 tolerances it is the linear part.
+        """
         stored = vars(self)
         if isinstance(stored["result"], partial):
             stored["result"] = stored["result"]()

@@ -2,7 +2,11 @@
 
 import json
 import math
+import pickle
+import signal
+import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -10,12 +14,11 @@ import pytest
 from scipy import constants, stats
 
 import spinkernel as sk
+from spinkernel.budget.chaos import fitted
 from spinkernel.budget.expansion import expand, spread_evenly
 from spinkernel.budget.sampling import sampled_indices
 from spinkernel.cli import main
 from tests.judges import naive
-
-pytest.importorskip("openturns", reason="needs the budget extra")
 
 
 @pytest.mark.parametrize("quantity", ["axis_x", "strength"])
@@ -91,10 +94,73 @@ def test_bad_tolerances_are_refused(tolerances, options, message):
         sk.uncertainty_budget(sk.cosy(), tolerances, **options)
 
 
-def test_a_missing_extra_says_what_to_install(monkeypatch):
+@pytest.mark.parametrize("given", [{"chi2": 1e-3}, {"D*.[rpy]*": 1e-4}], ids=["few", "many"])
+def test_openturns_is_called_only_for_the_result_and_is_named_if_missing(monkeypatch, given):
     monkeypatch.setitem(sys.modules, "openturns", None)
+    budget = pickle.loads(pickle.dumps(sk.uncertainty_budget(sk.cosy(), given, quantity="axis_z")))
+    assert budget.ok and budget.to_dict()["ranking"] and "Shares" in repr(budget)
     with pytest.raises(sk.InputError, match=r"\.\[budget\]"):
-        sk.uncertainty_budget(sk.cosy(), {"chi2": 1e-3})
+        _ = budget.result
+
+
+INTERRUPTED = """
+import signal, spinkernel as sk
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ring = sk.cosy(edm=4e-18)
+sk.uncertainty_budget(ring, {"D1.roll": 1e-4}, quantity="strength")  # loads and compiles
+for _ in range(3):
+    try:
+        print("running", flush=True)
+        for _ in range(20):
+            sk.uncertainty_budget(ring, {"D*.roll": 1e-4, "D*.pitch": 2e-4}, quantity="strength")
+    except KeyboardInterrupt:
+        print("interrupted", flush=True)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_raises_keyboard_interrupt_and_python_lives_on():
+    command = [sys.executable, "-c", INTERRUPTED]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            for delay in (0.05, 0.2, 0.4):
+                assert process.stdout.readline() == "running\n"
+                time.sleep(delay)
+                process.send_signal(signal.SIGINT)
+                assert process.stdout.readline() == "interrupted\n"
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_the_expansion_is_the_one_that_openturns_fits(uniform):
+    import openturns as ot
+
+    def model(x):
+        return np.sin(x[:, 0]) * (1 + x[:, 2]) + 0.3 * x[:, 1] ** 2 * x[:, 2] + np.cos(x[:, 1])
+
+    design, test = np.split(spread_evenly(3, uniform, np.random.default_rng(0))[:510], [500])
+    ours = fitted(model, design, 4, uniform)
+    handed = ours.in_openturns()
+    about = handed.getDistribution(), handed.getOrthogonalBasis(), math.comb(3 + 4, 4)
+    fit = ot.LeastSquaresExpansion(design, model(design)[:, None], *about)
+    fit.run()
+    for theirs in (fit.getResult(), handed):
+        sobol = ot.FunctionalChaosSobolIndices(theirs)
+        shares = [(sobol.getSobolIndex(i), sobol.getSobolTotalIndex(i)) for i in range(3)]
+        assert np.transpose(ours.shares()) == pytest.approx(np.array(shares), abs=1e-12)
+        assert ours.at(test) == pytest.approx(np.ravel(theirs.getMetaModel()(test)), abs=1e-12)
+
+
+@pytest.mark.parametrize("inputs", [3, 60])
+def test_the_result_predicts_a_linear_model(inputs):
+    slopes, generator = np.arange(inputs), np.random.default_rng(0)
+    test = spread_evenly(inputs, True, generator)
+    values = test @ slopes
+    result = expand(lambda x: x @ slopes, test, values, True, generator).result()
+    predicted = np.ravel(result.getMetaModel()(test[:5]))
+    assert values.mean() + values.std() * predicted == pytest.approx(values[:5], abs=1e-9)
 
 
 def test_the_command_ranks_saves_and_draws(capsys, tmp_path):

@@ -76,7 +76,6 @@ def test_a_dropped_setting_must_be_given_again(run):
 
 
 def test_a_saved_budget_is_a_systematic_error(run):
-    pytest.importorskip("openturns")
     write_map(sk.cosy())
     spread = run("budget --tolerance D3.roll=0.1mrad --out budget.nc")["spread"]
     fit = run("fit map.csv --budget budget.nc --edm-systematic 1e-19 --out fit.nc")

@@ -47,7 +47,6 @@ def test_a_frozen_ring_has_one_slope(printed):
 
 
 def test_the_budget_gives_the_whole_effect_unless_told_otherwise(printed):
-    pytest.importorskip("openturns", reason="needs the budget extra")
     rolls = ["budget", "--tolerance", "D*.roll=0.2mrad"]
     whole, direct = printed(*rolls), printed(*rolls, "--orbit", "fixed")
     assert whole["spread"] < direct["spread"] / 2 and direct["notes"] and not whole["notes"]

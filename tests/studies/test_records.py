@@ -91,7 +91,6 @@ def test_a_study_fits_a_map_of_tracks_and_that_fit_runs_again(tmp_path):
 
 
 def test_a_budget_of_two_beams_runs_from_a_study_and_again(tmp_path):
-    pytest.importorskip("openturns")
     (tmp_path / "budget.toml").write_text(
         'setup.ring = "electric"\n[measurement]\nfunction = "uncertainty_budget"\n'
         'quantity = "edm_two_beams"\ntolerances = { F1.b_x = 1e-12, E1.roll = "1urad" }'
@@ -118,7 +117,6 @@ def test_a_saved_fit_whose_points_were_changed_gives_the_recorded_ones(tmp_path)
 
 @pytest.fixture(scope="module")
 def budget():
-    pytest.importorskip("openturns")
     tolerances = {"D1?.roll": "0.1mrad", "chi1": 1e-4}
     return sk.uncertainty_budget(RING, tolerances, distribution="uniform", seed=3)
 
@@ -132,7 +130,6 @@ def test_a_study_is_the_budget_that_it_spells(tmp_path, budget):
 
 
 def test_the_example_ranks_the_worst_dipole_first(capsys, tmp_path):
-    pytest.importorskip("openturns")
     example, plot = EXAMPLES / "alignment-budget.toml", tmp_path / "budget.png"
     status, out, _ = command(capsys, example, "--json", "--plot", plot)
     ranking = json.loads(out)["ranking"]
