@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..measure.arguments import LAST_TURN, checked_spin
 from ..measure.tracking import SPIN
+from ..model.description import has_driver
 from ..model.dynamics.one_turn import orbit
 from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number
 from ..model.presets import cosy
@@ -269,7 +270,8 @@ def _vectors(data: xarray.Dataset, prefix: str) -> Floats:
 def _blind_spots(setup: Setup, data: xarray.Dataset, start: Floats, tolerance: float) -> list[str]:
     """Agreement says nothing about an effect that is smaller than the tolerance."""
     notes = []
-    for name, what in (("amplification", "RF field"), ("edm", "EDM")):
+    effects = {"amplification": "RF field"} if has_driver(setup) else {}
+    for name, what in (effects | {"edm": "EDM"}).items():
         if setup[name]:
             without = tracked_spins(setup.replace(**{name: 0.0}), data["turn"].values, start)
             effect = np.linalg.norm(without - _vectors(data, "spin"), axis=1).max()

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..measure.tracking import SPIN, track
+from ..model.description import has_driver
+from ..model.dynamics.one_turn import orbit
 from ..model.setup import Setup
 
 _SEARCHED_ROWS = 256  # from the start, and as many again from the whole table
@@ -117,11 +120,12 @@ def explanations(setup: Setup, table: Spins, tolerance: float) -> list[Conventio
 def _deviations(setup: Setup, table: Spins) -> Iterator[tuple[Convention, Floats]]:
     shifts = [shift for shift in _SHIFTS if table.turns[0] >= -shift < table.turns[-1]]
     turns = np.unique([table.turns + shift for shift in shifts])
-    rings = itertools.product((False, True), (False, True) if setup.edm else (False,))
-    for other_sense, other_edm_sign in rings:
+    senses = (False, True) if _may_turn_the_other_way(setup) else (False,)
+    edm_signs = (False, True) if setup.edm else (False,)
+    for other_sense, other_edm_sign in itertools.product(senses, edm_signs):
         ring = Convention(other_sense, other_edm_sign)
         matrices = _matrices(ring.setup_for(setup), turns)
-        for rf_wave, shift in itertools.product(range(len(_RF_WAVES)), shifts):
+        for rf_wave, shift in itertools.product(range(len(matrices)), shifts):
             at_turns = matrices[rf_wave, np.searchsorted(turns, table.turns + shift)]
             for order, signs in itertools.product(
                 itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
@@ -131,7 +135,17 @@ def _deviations(setup: Setup, table: Spins) -> Iterator[tuple[Convention, Floats
                 yield convention, np.linalg.norm(at_turns @ theirs.start - theirs.spins, axis=1)
 
 
+def _may_turn_the_other_way(setup: Setup) -> bool:
+    """A lattice states its own sense, and a ring that is bent the other way may have no orbit."""
+    try:
+        orbit(Convention(other_sense=True).setup_for(setup))
+    except InputError:
+        return False
+    return True
+
+
 def _matrices(setup: Setup, turns: Floats) -> Floats:
     """The rotation up to each turn, for each RF wave: with it, any initial spin costs nothing."""
-    x, y = (tracked_spins(setup, turns, s, {"rf_phase": _rf_phases(setup)}) for s in np.eye(3)[:2])
-    return np.stack([x, y, np.cross(x, y)], axis=-1)
+    waves = {"rf_phase": _rf_phases(setup)} if has_driver(setup) else None
+    x, y = (tracked_spins(setup, turns, spin, waves) for spin in np.eye(3)[:2])
+    return np.stack([x, y, np.cross(x, y)], axis=-1).reshape(-1, turns.size, 3, 3)

@@ -1,6 +1,7 @@
 """Checking another code: here the slow, literal one of the tests."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -175,3 +176,27 @@ def test_the_command(tmp_path, capsys):
     assert run("compare", plain, "--chi1=5deg", "--tolerance=1e-20")[0] == 0
     status, text = run("compare", plain)
     assert status == 1 and "DIFFERS" in text and "on turn 1\n" in text
+
+
+KINDS = Path(__file__).parents[1] / "data" / "lattices" / "kinds"
+OTHER_RINGS = {
+    "closed lattice": lambda: sk.read_tfs(KINDS / "misaligned.tfs"),
+    "fixed lattice": lambda: sk.read_tfs(KINDS / "xtrack.tfs"),
+    "reversed lattice": lambda: sk.read_tfs(KINDS / "misaligned.tfs").reversed(flip_magnets=True),
+    "electric, with no driver": lambda: sk.edm_ring("prototype"),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_RINGS)
+def test_every_verdict_is_reached_on_a_lattice_and_on_a_ring_with_no_driver(write, kind):
+    ring = OTHER_RINGS[kind]().replace(edm=1e-17)
+
+    def compared(theirs, signs=(1, 1, 1)):
+        tracked = sk.track(theirs, TURNS[:41], spin=START)
+        spins = np.column_stack([tracked.spin_x, tracked.spin_y, tracked.spin_z])
+        result = sk.compare(write(spins * signs, TURNS[:41]), ring)
+        return result.verdict, *result.convention
+
+    assert compared(ring) == ("agrees",)
+    assert compared(ring, (-1, 1, 1)) == ("convention", "the x axis is mirrored")
+    assert compared(ring.replace(edm=2e-17)) == ("differs",)
