@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
+from ..measure.guard import FAULT
 from ..units import SETTINGS
 from .style import BLUE, COLOUR_MAP, COLOURS, VERMILION, compact_ticks, label, literal, panels
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 _MAIN = ("spin_y", "spin_tune", "strength", "slope", "amplitude")
+_STATUS = ("ok", FAULT)  # they say whether a sample can be trusted, which crosses show
 _MOST_PANELS = 6
 _MOST_MARKERS = 60  # on a line
 _MANY = 2000  # points, from which they are drawn small and as pixels
@@ -49,7 +51,9 @@ def draw_dataset(data: "Dataset", ax: Any) -> Any:
 def _variables(data: "Dataset") -> list[str]:
     """What there is to draw, the main variable first."""
     names = [str(name) for name, values in data.data_vars.items() if values.dtype.kind in "iuf"]
-    names = [n for n in names if n != "ok" and not (n.endswith("_err") and n[:-4] in names)]
+    names = [n for n in names if not (n.endswith("_err") and n[:-4] in names)]
+    if len(data.data_vars) > 1:  # a status code is drawn only if it was picked by itself
+        names = [name for name in names if name not in _STATUS]
     names.sort(key=lambda name: _MAIN.index(name) if name in _MAIN else len(_MAIN))
     if not names or not data[names[0]].size:
         raise InputError("there is nothing to plot: this Dataset holds no numbers")

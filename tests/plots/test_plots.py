@@ -231,3 +231,14 @@ def test_each_command_draws(command, tmp_path):
         main([command, "--plot", str(tmp_path / "plot.png")])
     assert stop.value.code == 0
     assert plt.imread(tmp_path / "plot.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    "scan", [None, {"chi1": GRID}, {"chi1": GRID, "chi2": GRID}], ids=["value", "curve", "map"]
+)
+def test_a_status_code_is_no_panel(scan):
+    result = sk.spin_orbit(sk.cosy(optics=True), scan=scan)
+    for shown in (result, result.astype(float)):  # as `where` leaves it
+        labels = {ax.get_ylabel() for ax in sk.plot(shown).axes} - {"chi2 [rad]"}
+        assert labels == {"spin_tune", "axis_x", "axis_y", "axis_z"}
+    assert "orbit_fault" in [ax.get_ylabel() for ax in sk.plot(result.orbit_fault).axes]
