@@ -78,3 +78,11 @@ def test_an_ion_may_be_given_per_nucleon(saved):
     )
     with pytest.raises(sk.InputError, match=re.escape("has 193700 MeV and 53 e")):
         sk.read_tfs(path, particle=replace(whole, charge=53))
+
+
+def test_a_table_that_was_read_fixed_is_closed_by_reading_it_again():
+    path = KINDS / "misaligned.tfs"
+    with pytest.raises(sk.InputError, match=r"its orbit fixed.*again with orbit='closed'"):
+        sk.spin_orbit(sk.read_tfs(path, orbit="fixed").replace(orbit="closed"))
+    closed = sk.read_tfs(path, orbit="closed")
+    assert (axis(closed.replace(orbit="fixed").replace(orbit="closed")) == axis(closed)).all()

@@ -65,6 +65,9 @@ def test_a_larger_one_stays_fixed_and_takes_no_errors():
     with peers.session(kicked(1.2e-2)) as mad:
         setup = sk.read_lattice(mad)
     assert setup.orbit == "fixed" and "switch off its bumps" in " ".join(setup.notes)
+    with pytest.raises(sk.InputError, match="the setup's notes say why") as refused:
+        sk.spin_orbit(setup.replace(orbit="closed"))
+    assert "column" not in str(refused.value)
     with (
         peers.session(kicked(1.2e-2), errors=SHIFT) as mad,
         pytest.raises(sk.InputError, match="own orbit is so large"),

@@ -93,8 +93,9 @@ class OnOrbit(Magnet):
         before, after = self._ends(beam)
         if self.hides is None:
             raise InputError(
-                f"the table did not give the optics of {self.name}, so its orbit cannot be closed: "
-                "use orbit='fixed', or read a table that has all the columns"
+                f"{self.name} is from a lattice that was read with its orbit fixed, which cannot "
+                "be closed afterwards: read the lattice again with orbit='closed'. If its orbit "
+                "stayed fixed by itself, the setup's notes say why and what to mend first"
             )
         flags, hidden = col.FRINGE if fringe else 0, self.hides[0] + self.hides[1]
         if any(before) or any(after) or any(hidden):
