@@ -15,7 +15,7 @@ REVERSED = (
 )
 _ODD = ("ANGLE", "K0L", "K2L", "K1SL", "K3SL")
 _ODD_IN_MADX = (*_ODD, "HKICK", "TILT", "E1", "E2")
-_ODD_IN_DIPEDGE = ("H1", "TILT")  # H1 is its curvature, and its E1 is written before BV acts
+_ODD_IN_DIPEDGE = ("TILT",)  # BV does not act on it, and it focuses either beam alike
 _ODD_IN_XTRACK = (*_ODD, "VKICK")  # the signs that reverse=True changed
 _NO_KICK = 1e-8  # rad
 
