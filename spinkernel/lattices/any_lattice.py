@@ -71,13 +71,14 @@ def read_lattice(
     --------
     This needs cpymad:
 
-    >>> from cpymad.madx import Madx  # doctest: +SKIP
-    >>> mad = Madx(stdout=False)  # doctest: +SKIP
+    >>> from cpymad.madx import Madx
+    >>> mad = Madx(stdout=False)
     >>> _ = mad.input('''beam, particle=proton, pc=0.5;
     ...     b: sbend, l=25, angle=pi, k1=-0.006; r: line=(b, b); use, sequence=r;
-    ...     select, flag=error, range=b[1]; ealign, dy=1e-4;''')  # doctest: +SKIP
-    >>> read_lattice(mad, particle="proton")["B:1.dy"]  # doctest: +SKIP
+    ...     select, flag=error, range=b[1]; ealign, dy=1e-4;''')
+    >>> read_lattice(mad, particle="proton")["B:1.dy"]
     0.0001
+    >>> mad.quit()
     """
     if not isinstance(sequence, str | None):
         raise InputError(f"sequence must be a name, not {sequence!r}")

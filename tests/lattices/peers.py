@@ -61,11 +61,15 @@ def against_the_beam(ring):
 def program(ring, *, bv=1, errors=None):
     lines = [f"{BEAM}, bv={bv};"]
     for name, kind, values in {element[0]: element for element in ring}.values():
-        lines.append(f"{name}: {kind}, {', '.join(f'{k}={v!r}' for k, v in values.items())};")
+        given = ", ".join(f"{key}={value!r}" for key, value in values.items())
+        lines.append(f"{name}: {kind}, {given.replace('[', '{').replace(']', '}')};")
     lines.append(f"ring: line=({', '.join(name for name, *_ in ring)}); use, sequence=ring;")
-    for name, command in (errors or {}).items():
-        lines.append(f"select, flag=error, clear; select, flag=error, range={name}; {command}")
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, with_errors(errors or {})]) + "\n"
+
+
+def with_errors(errors):
+    select = "select, flag=error, clear; select, flag=error"
+    return "\n".join(f"{select}, range={name}; {command}" for name, command in errors.items())
 
 
 def session(ring, more="", **options):

@@ -50,10 +50,6 @@ def test_a_missing_extra_is_named(saved, monkeypatch, module, name, content, ext
 
 
 class TestMadx:
-    @pytest.fixture(autouse=True)
-    def _peer(self):
-        pytest.importorskip("cpymad", reason="needs the peers extra")
-
     @pytest.mark.parametrize("design, bv", [("counter-clockwise", 1), ("bv", -1)])
     def test_a_session_gives_what_its_esave_table_gives_and_stays_as_it_was(self, design, bv):
         ring = CCW if bv > 0 else peers.against_the_beam(CCW)
@@ -144,8 +140,6 @@ def mad_in(folder, ring, more):
 class TestXtrack:
     @pytest.fixture
     def line(self):
-        for module in ("cpymad", "xtrack"):
-            pytest.importorskip(module, reason="needs the peers extra")
         line = peers.line(CCW)
         line.configure_bend_model(core="bend-kick-bend", edge="full", num_multipole_kicks=30)
         for name, anchor in (("b1", 0.5), ("q2", 0.0), ("q4", 0.1)):

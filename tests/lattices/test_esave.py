@@ -56,6 +56,14 @@ def test_a_monitors_reading_error_is_an_offset_the_other_way(saved):
     assert sk.apply_survey(ring, path, length_unit="mm")[f"{name}.dy"] == pytest.approx(-2e-4)
 
 
+def test_a_reading_error_is_in_the_sequences_frame_also_against_the_beam(saved):
+    ring = sk.read_tfs(KINDS / "bv.tfs")
+    ring = ring.replace(elements=[sk.Monitor("M"), *ring.elements])
+    path = saved(errors("M 1e-4 3e-4 1e-4 3e-4", columns="DX MREX DY MREY"))
+    moved = sk.apply_survey(ring, path)
+    assert [moved["M.dx"], moved["M.dy"]] == pytest.approx([2e-4, -2e-4])  # x is opposite, y is not
+
+
 def test_a_repeated_name_is_placed_by_its_order_or_refused(saved):
     parts = [sk.Quadrupole(f"Q:{i}", 0.1, length=1) for i in (1, 2, 3)]
     ring = sk.Setup(parts, particle="proton", momentum=500)

@@ -10,6 +10,7 @@ import pytest
 import spinkernel as sk
 from tests.judges import lorentz, naive
 from tests.judges.lorentz import Judge, axis_and_tune
+from tests.lattices import peers
 from tests.lattices.peers import KINDS
 from tests.lattices.test_tfs import BEND, table
 
@@ -67,6 +68,16 @@ def test_an_element_that_is_off_is_a_drift(saved, kind):
         sk.read_tfs(ring(kind, ANGLE=0.1, PY=1e-9))
 
 
+def test_a_solenoid_turns_the_spin_less_on_an_orbit_of_more_momentum(saved):
+    header = f"@ MASS %le {naive.MASS / 1e3}\n@ PC %le 0.97\n"
+    energy = (math.hypot(1.01 * 970, naive.MASS) - math.hypot(970, naive.MASS)) / 970
+    text = table(("S1", "SOLENOID", {"L": 1, "KSI": 0.02}), BEND, header=header)
+    setup = sk.read_tfs(saved(text.replace(" 0\n", f" {energy}\n")))  # PT is the last column
+    assert setup.momentum == pytest.approx(1.01 * 970)
+    tesla_metres = 0.02 * 970e6 / 299_792_458  # KSI is for the design's rigidity
+    assert abs(setup.chi1) == pytest.approx(abs(setup.solenoid_angle(tesla_metres)))
+
+
 def test_an_ion_may_be_given_per_nucleon(saved):
     header = "@ MASS %le 0.93125\n@ CHARGE %le 0.2596153846\n@ PC %le 0.09\n"
     path = saved(table(BEND, header=header))
@@ -86,3 +97,21 @@ def test_a_table_that_was_read_fixed_is_closed_by_reading_it_again():
         sk.spin_orbit(sk.read_tfs(path, orbit="fixed").replace(orbit="closed"))
     closed = sk.read_tfs(path, orbit="closed")
     assert (axis(closed.replace(orbit="fixed").replace(orbit="closed")) == axis(closed)).all()
+
+
+def test_sliced_rectangular_bends_are_the_same_ring_against_the_beam():
+    """MAKETHIN turns their faces into DIPEDGE rows, on which BV does not act."""
+    ring = [("k", "kicker", {"hkick": 5e-5, "vkick": 4e-5})]
+    for i in range(6):
+        ring += [
+            (f"q{i}", "quadrupole", {"l": 0.2, "k1": 0.6}),
+            (f"b{i}", "rbend", {"l": 2.0, "angle": math.tau / 6}),
+        ]
+    slicing = "select, flag=makethin, slice=4; makethin, sequence=ring, makedipedge;"
+    found = []
+    for bv, listed in ((1, ring), (-1, peers.against_the_beam(ring))):
+        with peers.session(listed, f"{slicing} use, sequence=ring;", bv=bv) as mad:
+            setup = sk.read_lattice(mad, orbit="closed", **{"K.kick_y": 1e-4})
+        assert not any("tunes" in note for note in setup.notes)
+        found.append(axis(setup))
+    assert found[1] == pytest.approx(found[0], abs=1e-9)

@@ -9,8 +9,6 @@ import pytest
 import spinkernel as sk
 from tests.lattices import peers
 
-pytest.importorskip("cpymad", reason="needs the peers extra")
-
 COORDINATES = ("x", "px", "y", "py")
 SHIFT = {"q0": "ealign, dx=1e-6, dy=1e-6;"}
 

@@ -165,11 +165,6 @@ def test_a_ring_with_a_snake_an_edm_and_tilts_matches_the_judge(tmp_path):
 
 
 class TestLive:
-    @pytest.fixture(autouse=True)
-    def _peers(self):
-        for module in ("cpymad", "xtrack"):
-            pytest.importorskip(module, reason="needs the peers extra")
-
     @pytest.mark.parametrize("seed", [11, 12])
     def test_other_seeds_give_xtracks_spin_from_either_table(self, seed, tmp_path):
         with optics.madx(lorentz.fodo(seed, bends=24, offset=2e-4)) as mad:

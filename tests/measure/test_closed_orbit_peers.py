@@ -2,13 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 from pytest import approx
 
 import spinkernel as sk
 from tests.judges.bridge import drawn, in_madx
-
-pytest.importorskip("cpymad", reason="needs the peers extra")
 
 COSY = sk.cosy(optics=True, clockwise=True)
 MONITORS = [f"BPM{i}" for i in range(1, 29)]

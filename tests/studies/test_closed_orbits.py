@@ -80,7 +80,6 @@ def test_a_lattice_in_a_study_of_format_1_keeps_its_orbit_fixed(run, tmp_path, f
 
 
 def test_a_study_reads_a_sequence_of_a_madx_file_and_its_result_needs_no_file(run, tmp_path):
-    pytest.importorskip("cpymad")
     (tmp_path / "ring.madx").write_text(
         "beam, particle=proton, pc=0.5; b: sbend, l=25, angle=pi, k1=-0.006;"
         "c: sbend, l=20, angle=pi, k1=-0.006; one: line=(b, b); two: line=(c, c);"
