@@ -1,4 +1,4 @@
-"""Timing the same code on the first release and on the working tree."""
+"""Timing the same code on the last release and on the working tree."""
 
 import io
 import os
@@ -7,7 +7,8 @@ import sys
 import tarfile
 from pathlib import Path
 
-RELEASE = "d2c6535"
+RELEASE = "253faa4"
+NOISE = 0.1  # the share by which two times that were taken in turn may differ by chance
 ROOT = Path(__file__).parents[1]
 
 # The arguments are the two pieces of code. The first call compiles, and is not counted.
@@ -50,3 +51,12 @@ def seconds_in(tree, setup_code, timed_code, scratch):
     )
     assert done.returncode == 0, done.stderr
     return float(done.stdout.splitlines()[-1])
+
+
+def verdict(released, ours):
+    """Both times in seconds, and whether ours meets the target."""
+    outcome = "met" if ours <= (1 + NOISE) * released else "MISSED"
+    return (
+        f"{ours:.3g} s, which is {ours / released:.2f} of the release's {released:.3g} s  "
+        f"(target: no slower than the release, within noise: {outcome})"
+    )

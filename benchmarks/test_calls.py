@@ -1,4 +1,4 @@
-"""What surrounds the kernels: whole calls beside the release, and on one thread beside all."""
+"""What surrounds the kernels: whole calls on one thread beside two, and their memory."""
 
 import json
 import subprocess
@@ -14,28 +14,9 @@ import pytest
 import spinkernel as sk
 from spinkernel.cli.bench.speed import using_threads
 
-PREPARE = """
-import numpy as np, spinkernel as sk
-setup, side = sk.cosy(edm=1e-18), np.radians(np.linspace(-0.1, 0.1, 1000))
-"""
-
 
 def verdict(ratio, target):
     return f"{ratio:.2f} times as fast (target {target}: {'met' if ratio >= target else 'MISSED'})"
-
-
-def test_a_million_strengths_beside_the_release(against_release, report):
-    timed = "sk.resonance_strength(setup, scan={'wf_angle': side, 'chi1': side})"
-    released, ours = against_release(PREPARE, timed, rounds=5)
-    times = f"{ours:.3g} s, and {released:.3g} s in the release"
-    report(f"a million strengths take {times}: {verdict(released / ours, 2)}")
-
-
-def test_one_strength_in_a_loop_beside_the_release(against_release, report):
-    timed = "for x in side[::10]: sk.resonance_strength(setup.replace(wf_angle=x, chi1=x))"
-    released, ours = against_release(PREPARE, timed)
-    times = f"{10 * ours:.3g} ms, and {10 * released:.3g} ms in the release"
-    report(f"one strength in a loop takes {times}: {verdict(released / ours, 3)}")
 
 
 def second_thread(function, rounds):

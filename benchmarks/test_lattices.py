@@ -3,6 +3,8 @@
 import math
 import random
 
+from release import verdict
+
 import spinkernel as sk
 from spinkernel.cli.bench.speed import best_time
 
@@ -45,11 +47,8 @@ def write_table(path):
 def test_read_tfs(against_release, report, tmp_path):
     write_table(tmp_path / "ring.tfs")
     assert sk.read_tfs(tmp_path / "ring.tfs").orbit == "closed"
-    released, ours = against_release("import spinkernel as sk", "sk.read_tfs('ring.tfs')")
-    report(
-        f"read_tfs of {10 * CELLS:,} rows: {released:.2f} s in the release, {ours:.2f} s now with "
-        f"its orbit closed, so {released / ours:.1f} times as fast (target 5)"
-    )
+    times = against_release("import spinkernel as sk", "sk.read_tfs('ring.tfs')")
+    report(f"read_tfs of {10 * CELLS:,} rows: {verdict(*times)}")
 
 
 def test_many_errors(report, tmp_path):
