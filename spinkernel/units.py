@@ -14,6 +14,7 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "momentum": Setting("MeV/c", "Beam momentum"),
+    "momentum_offset": Setting("1", "The closed orbit's Δp/p, in fields that stay"),
     "edm": Setting("e·cm", "Electric dipole moment"),
     "chi1": Setting("rad", "Spin rotation in solenoid S1"),
     "chi2": Setting("rad", "Spin rotation in solenoid S2"),
@@ -21,6 +22,7 @@ SETTINGS = {
     "rf_phase": Setting("rad", "RF phase at turn 0"),
     "harmonic": Setting("1", "Harmonic K of the RF frequency"),
     "detuning": Setting("Hz", "RF frequency minus the resonance"),
+    "rf_frequency": Setting("Hz", "A fixed RF frequency, in place of harmonic and detuning"),
     "sweep_rate": Setting("Hz/s", "Rate of change of the RF frequency"),
     "amplification": Setting("1", "Factor on the RF field"),
     "circumference": Setting("m", "Length of the orbit"),

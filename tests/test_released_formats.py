@@ -12,12 +12,17 @@ import spinkernel as sk
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+# Those releases lacked terms of the spin and of the maps whose share is the square of the orbit's
+# slopes, which are up to 3e-4 in these files.
+ON_AN_ORBIT = 1e-7
 
 
 @pytest.mark.parametrize("name", ["lattice.nc", "elements.csv", "bunch.csv", "fill.csv"])
 def test_a_result_opens_and_runs_again(name):
     stored, again = sk.load(FORMAT_1 / name), sk.run_study(FORMAT_1 / name)
-    xr.testing.assert_allclose(stored, again, rtol=1e-9, atol=1e-12)
+    xr.testing.assert_allclose(
+        stored, again, rtol=ON_AN_ORBIT if name == "lattice.nc" else 1e-9, atol=1e-12
+    )
 
 
 def test_a_study_runs():
@@ -31,15 +36,15 @@ def test_a_result_of_format_2_opens_and_runs_again(name):
     assert_close(stored, again)
 
 
-def assert_close(stored, again):
-    """To 1e-9 of each variable's largest value, since some are far smaller than others."""
+def assert_close(stored, again, share=ON_AN_ORBIT):
+    """To a share of each variable's largest value, since some are far smaller than others."""
     assert set(stored.variables) <= set(again.variables)
     for name, variable in stored.variables.items():
         if variable.dtype.kind != "f":
             assert variable.equals(again[name].variable)
         else:  # an error may itself be mere rounding
             size = np.abs(stored[str(name).removesuffix("_err")]).max()
-            assert np.abs(again[name].variable - variable).max(skipna=False) <= 1e-9 * size
+            assert np.abs(again[name].variable - variable).max(skipna=False) <= share * size
 
 
 def test_a_study_of_format_2_gives_its_saved_result():
@@ -84,4 +89,26 @@ def test_a_checkpoint_of_a_table_is_resumed_on_its_fixed_orbit_and_no_other(tmp_
     with pytest.warns(sk.ResultWarning, match=r"begun by spinkernel 0\.0"):
         resumed = sk.track(setup, 100, checkpoint=folder, **options)
     xr.testing.assert_allclose(resumed, sk.track(setup, 100, **options), atol=1e-13)
+    assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "ring", "setting"),
+    [
+        ("optics-checkpoint", lambda: sk.cosy(optics=True), "QAD1.dy"),
+        ("table-checkpoint", lambda: sk.read_tfs(FORMAT_2 / "ring.tfs"), "B1.dy"),
+    ],
+)
+def test_a_checkpoint_of_format_2_is_resumed_on_its_own_ring_alone(tmp_path, name, ring, setting):
+    folder, scan = (
+        Path(shutil.copytree(FORMAT_2 / name, tmp_path / name)),
+        {setting: np.arange(16) / 2**16},
+    )
+    (kept,) = folder.glob("*.npz")
+    inode, other = kept.stat().st_ino, {"CAV.voltage": 1} if "optics" in name else {"B1.roll": 1e-9}
+    with pytest.raises(sk.InputError, match="belongs to a different study"):
+        sk.spin_orbit(ring().replace(**other), scan=scan, checkpoint=folder)
+    with pytest.warns(sk.ResultWarning, match=r"begun by spinkernel 0\.2"):
+        resumed = sk.spin_orbit(ring(), scan=scan, checkpoint=folder)
+    xr.testing.assert_allclose(resumed, sk.spin_orbit(ring(), scan=scan), atol=1e-8)
     assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
 from ..kernels.drive.columns import SYNC_PHASE, SYNC_TUNE
-from ..measure.arguments import checked_spin, initial_spin, turn_numbers
+from ..measure.arguments import checked_spin, initial_spin, whole_turns
 from ..measure.engines import METHODS, project, require_precision
 from ..measure.guard import run
 from ..measure.tracking import SPIN
-from ..model.bunch import Bunch, Particles, drawn
+from ..model.bunch import Bunch, Particles, drawn, stored_bunch
 from ..model.dynamics.bunch_drive import (
     Coupling,
     average_synchrotron_motion,
@@ -52,10 +52,8 @@ class _TrackBunch(Task):
     ) -> None:
         self.bunch, self.spin = as_record("bunch", Bunch, bunch), checked_spin(spin)
         self.method = one_of("method", method, (*METHODS, "averaged"))
-        numbers = turn_numbers(turns, points)
-        if np.ndim(turns) == 0:
-            numbers = np.unique(np.rint(numbers).astype(np.int64))
-        if numbers.dtype.kind == "f" or (np.diff(numbers) <= 0).any():
+        numbers = whole_turns(turns, points, "a bunch is")
+        if (np.diff(numbers) <= 0).any():
             raise InputError("a bunch is reported at whole turns, in increasing order")
         self.turns = numbers
         require_memory(100 * self.bunch.particles, f"{self.bunch.particles} particles", "use fewer")
@@ -63,7 +61,12 @@ class _TrackBunch(Task):
     @property
     def options(self) -> dict[str, Any]:
         turns = self.turns.tolist()
-        return {"bunch": vars(self.bunch), "turns": turns, "spin": self.spin, "method": self.method}
+        return {
+            "bunch": stored_bunch(self.bunch),
+            "turns": turns,
+            "spin": self.spin,
+            "method": self.method,
+        }
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         drive, particles = drive_of(batch.setup), drawn(self.bunch)

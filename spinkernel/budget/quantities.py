@@ -11,8 +11,15 @@ from ..measure.frozen import is_frozen, true_slope
 from ..measure.spin_axis import AXIS
 from ..measure.strength import resonance_strength
 from ..model.description import driver
+from ..model.drivers import Axion, WienFilter
 from ..model.dynamics.counter_beam import needs_flip, other_beam
-from ..model.dynamics.edm_tilt import PROBE, tilt, tilt_from_solenoids, tilt_per_edm
+from ..model.dynamics.edm_tilt import (
+    PROBE,
+    from_axis_to_filter,
+    tilt,
+    tilt_from_solenoids,
+    tilt_per_edm,
+)
 from ..model.dynamics.one_turn import orbit, solution
 from ..model.dynamics.rf_drive import drive_of
 from ..model.numbers import Value
@@ -76,18 +83,19 @@ class _EdmFromTilt(Quantity):
 
     def __init__(self, setup: Setup, name: str) -> None:
         super().__init__(setup, name)
-        self.known = tilt_from_solenoids(setup) - self._filter(setup, "angle")
+        rf = driver(setup)
+        if isinstance(rf, Axion):
+            raise InputError(
+                "an Axion's ring takes no map, so nothing fakes an EDM: rank 'strength'"
+            )
+        self.is_filter = isinstance(rf, WienFilter)
+        self.known = tilt_from_solenoids(setup) - (rf.angle if isinstance(rf, WienFilter) else 0.0)
         self.per_edm = tilt_per_edm(setup)
         if not orbit(setup).has_axis or not self.per_edm:
             raise InputError("an EDM tilts no stable axis in this ring, so none can be faked")
 
-    @staticmethod
-    def _filter(setup: Setup, parameter: str) -> Value:
-        rf = driver(setup)
-        return 0.0 if rf.axis()[2] else getattr(rf, parameter)
-
     def of(self, setup: Setup) -> tuple[Value, Value]:
-        seen = tilt(setup) - self._filter(setup, "angle") - self._filter(setup, "roll")
+        seen = -from_axis_to_filter(setup)[0] if self.is_filter else tilt(setup)
         fake = np.tan(seen - self.known) / self.per_edm - self.setup.edm
         return np.where(orbit(setup).has_axis, fake, np.nan), 0.0
 

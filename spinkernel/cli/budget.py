@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..model.setup import Setup
 
 _EXAMPLE = {"D*.roll": "0.1mrad", "D*.pitch": "0.1mrad", "wf_angle": "0.1mrad"}
-_WITH_QUADRUPOLES = {"Q*.dy": "0.1mm"}
+_WITH_QUADRUPOLES = {"Q*.dy": "0.1mm", "WF.skew": "0.1mrad"}
 _FROZEN_EXAMPLE = {"E*.roll": "1urad", "Q*.dx": "1um", "Q*.dy": "1um", "F*.b_x": "1nTm"}
 
 

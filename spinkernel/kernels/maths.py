@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from .runtime.kernel import inlined
-from .runtime.simd import Vector, fma, rint, sqrt, where_positive
+from .runtime.simd import Vector, fma, in_numpy, rint, sqrt, where_positive
 
 Quaternion = tuple[Vector, Vector, Vector, Vector]  # w, x, y, z
 Triple = tuple[Vector, Vector, Vector]
@@ -16,6 +18,7 @@ _S3, _S5, _S7, _S9, _S11, _S13, _S15, _S17 = (
 _C2, _C4, _C6, _C8, _C10, _C12, _C14, _C16 = (
     (-1) ** k * TAU ** (2 * k) / math.factorial(2 * k) for k in range(1, 9)
 )
+_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) / TAU for k in range(6, -1, -1))
 
 
 @inlined
@@ -35,10 +38,36 @@ def cos_sin(turns: Vector) -> tuple[Vector, Vector]:
     return turned(cosine, sine, quarter_cosine, fma(quarter, quarter_cosine, quarter))
 
 
+@in_numpy(lambda angle: (np.cos(angle), np.sin(angle)))
+def cos_sin_of(angle: Vector) -> tuple[Vector, Vector]:
+    """Of an angle in rad."""
+    return cos_sin(angle * (1 / TAU))
+
+
+@inlined
+def polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
+    """With the highest power first."""
+    value = fma(coefficients[0], x, coefficients[1])
+    for index in range(2, len(coefficients)):
+        value = fma(value, x, coefficients[index])
+    return value
+
+
 @inlined
 def turned(a: Vector, b: Vector, cosine: Vector, sine: Vector) -> tuple[Vector, Vector]:
     """``(a, b)`` rotated from a towards b: (z, x) about y, (y, z) about x, (x, y) about z."""
     return fma(cosine, a, -(sine * b)), fma(cosine, b, sine * a)
+
+
+@inlined
+def angle_of(x: Vector, y: Vector) -> Vector:
+    """Of the point (x, y) in turns, from -1/4 to 3/4: a guess within 0.08 rad, and the rest."""
+    share = 0.25 * y / (abs(x) + abs(y))
+    guess = where_positive(x, share, 0.5 - share)
+    cosine, sine = cos_sin(guess)
+    x, y = turned(x, y, cosine, -sine)
+    tangent = y / x
+    return fma(tangent, polynomial(_ARCTANGENT, tangent * tangent), guess)
 
 
 @inlined

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..model.caveats import caveats
+from ..model.dynamics.one_turn import notes_on_a_large_orbit
 from ..model.numbers import settings_of
 from ..model.particle import Particle
 from ..model.setup import Setup
@@ -127,7 +128,9 @@ def _setup_of(design: Design, choices: Choices) -> Setup:
     notes = caveats(setup, errors)
     if left:
         notes.append(f"No setting holds these errors, which are left out: {listed(left)}.")
-    return with_settings(setup.replace(notes=notes, **errors), choices)
+    setup = with_settings(setup.replace(notes=notes, **errors), choices)
+    large = notes_on_a_large_orbit(setup) if errors else []
+    return setup.replace(notes=[*setup.notes, *large]) if large else setup
 
 
 def _errors(setup: Setup, rows: list[Row], design: Design) -> tuple[dict[str, float], list[str]]:

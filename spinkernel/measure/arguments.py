@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import AccuracyError, InputError
 from ..model.numbers import NOT_NEGATIVE, Triple, checked_array, checked_count
+from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch
 from ..scans.memory import require_memory
 
@@ -52,6 +53,26 @@ def turn_numbers(turns: ArrayLike, points: int | None) -> NDArray[Any]:
     numbers = given if given.ndim else _evenly_spaced(float(given), points)
     whole = numbers.astype(np.int64)
     return whole if (whole == numbers).all() else numbers
+
+
+def whole_turns(turns: ArrayLike, points: int | None, what: str) -> NDArray[Any]:
+    """The same for ``what`` is reported at whole turns only. The points of a count are rounded."""
+    numbers = turn_numbers(turns, points)
+    if np.ndim(turns) == 0:
+        numbers = np.unique(np.rint(numbers).astype(np.int64))
+    if numbers.dtype.kind == "f":
+        raise InputError(f"{what} reported at whole turns")
+    return numbers
+
+
+def require_closed_orbit(setup: Setup, function: str) -> Setup:
+    """``setup``, if its orbit answers to errors."""
+    if checked_setup(setup).orbit != "closed":
+        raise InputError(
+            f"this setup holds its orbit fixed: {function} needs orbit='closed', on a ring with "
+            "its optics such as a lattice or cosy(optics=True)"
+        )
+    return setup
 
 
 def _evenly_spaced(last: float, points: int | None) -> NDArray[np.float64]:

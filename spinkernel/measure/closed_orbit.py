@@ -7,15 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
-from ..kernels.lattice import stages as col
-from ..model.description import beam, path_of
+from ..kernels.lattice import findings as found
+from ..model.description import batched, beam, driver, path_of
+from ..model.dynamics.driven_orbit import driven_amplitudes, shakes_the_beam
 from ..model.dynamics.one_turn import orbit, solution, steered
+from ..model.dynamics.rf_frequency import frequency_of
+from ..model.elements import Cavity
+from ..model.numbers import is_set
 from ..model.quaternions import rotate
-from ..model.setup import Setup, checked_setup
-from ..scans.grid import Batch, Scan
+from ..model.setup import Setup
+from ..scans.grid import Batch, Scan, grid_of
 from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Along, Arrays, Task, Variable
+from .arguments import require_closed_orbit
 from .guard import run
 from .spin_axis import AXIS
 
@@ -23,34 +27,56 @@ if TYPE_CHECKING:
     import xarray
 
 ORBIT = ("x", "px", "y", "py")
+_LONGITUDINAL = {"zeta": "m", "delta": "1"}
+_DRIVEN = ("driven_x", "driven_y")
 _KICKS = ("kick_x", "kick_y")
 _TUNES = ("tune_x", "tune_y")
 
 
+def along_ring(setup: Setup) -> Along:
+    """The elements' names, and where their exits are."""
+    path = path_of(setup)
+    exits = list(accumulate(float(element.length) for element in path))
+    return Along("element", [element.name for element in path], exits)
+
+
 class _ClosedOrbit(Task):
     function = "closed_orbit"
-    variables = (
-        *(Variable(name, "rad" if "p" in name else "m", per_turn=True) for name in ORBIT),
-        *(Variable(name, "rad", per_turn=True) for name in _KICKS),
-        *(Variable(name, per_turn=True) for name in AXIS),
-        *(Variable(name) for name in _TUNES),
-    )
     uses_spin = False
 
-    def __init__(self, setup: Setup) -> None:
-        path = path_of(setup)
-        exits = list(accumulate(float(element.length) for element in path))
-        self.along = Along("element", [element.name for element in path], exits)
+    def __init__(self, setup: Setup, scanned: Setup) -> None:
+        self.along = along_ring(setup)
+        is_bunched = any(isinstance(e, Cavity) and is_set(e.voltage) for e in scanned.elements)
+        self.is_shaken = shakes_the_beam(scanned)
+        units = {name: "rad" if "p" in name else "m" for name in ORBIT}
+        units |= _LONGITUDINAL if is_bunched or is_set(scanned.momentum_offset) else {}
+        units |= dict.fromkeys(_KICKS, "rad") | dict.fromkeys(AXIS, "1")
+        units |= dict.fromkeys(_DRIVEN * self.is_shaken, "m")
+        along = (Variable(name, unit, per_turn=True) for name, unit in units.items())
+        self.variables = (*along, *map(Variable, _TUNES))
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
-        found = solution(batch.setup, col.RECORD | col.COUNT_TURNS)
-        behind, ring = found.along(), orbit(batch.setup)
+        solved = solution(
+            batch.setup, found.RECORD | found.COUNT_CROSSINGS | found.MATRIX * self.is_shaken
+        )
+        behind, ring = solved.along(), orbit(batch.setup)
         x, y, z = (np.where(ring.has_axis, part, np.nan)[..., None] for part in ring.axis)
         with np.errstate(all="ignore"):  # in the samples that have no orbit
-            axis = rotate(behind[4:], (x, y, z))
-        for name, values in zip((*ORBIT, *AXIS), (*behind[:4], *axis), strict=True):
-            out[name].reshape(*batch.shape, -1)[:] = values
-        for name, tune in zip(_TUNES, found.tunes(), strict=True):
+            axis = rotate(behind[6:], (x, y, z))
+        along = dict(zip((*ORBIT, *_LONGITUDINAL, *AXIS), (*behind[:6], *axis), strict=True))
+        if self.is_shaken:
+            rf, size = (
+                frequency_of(batch.setup, ring.spin_tune),
+                abs(driver(batch.setup).amplification),
+            )
+            amplitudes = driven_amplitudes(batch.setup, rf.harmonic + ring.spin_tune + rf.detuning)
+            along |= {
+                name: np.expand_dims(size, -1) * part
+                for name, part in zip(_DRIVEN, amplitudes, strict=True)
+            }
+        for name in along.keys() & out.keys():
+            out[name].reshape(*batch.shape, -1)[:] = along[name]
+        for name, tune in zip(_TUNES, solved.tunes(), strict=True):
             out[name][:] = batch.flat(tune)
         particles = beam(batch.setup)
         for name in _KICKS:
@@ -83,10 +109,11 @@ def closed_orbit(
         ``x``, ``y`` in m and ``px``, ``py`` in rad at each element's exit in the design frame, the
         stable spin axis ``axis_x``, ``axis_y``, ``axis_z`` there, and the steerers' ``kick_x``,
         ``kick_y`` in rad, with what a correction has added. Their last dimension is ``element``,
-        with the setup's own distance ``s`` in m.
-        ``tune_x`` and
-        ``tune_y`` have their whole part. A sample with no orbit to trust is NaN, ``ok`` is false,
-        and ``orbit_fault`` says why.
+        with the setup's own distance ``s`` in m. A cavity that is on, or a ``momentum_offset``,
+        adds ``zeta`` and ``delta``. A driver whose forces do not cancel adds ``driven_x`` and
+        ``driven_y``, the amplitudes in m with which it shakes the beam, amplified.
+        ``tune_x`` and ``tune_y`` have their whole part. A sample with no orbit to trust is NaN,
+        ``ok`` is false, and ``orbit_fault`` says why.
 
     Raises
     ------
@@ -101,10 +128,6 @@ def closed_orbit(
     >>> print(f"{orbit.tune_x:.4f} {orbit.tune_y:.4f} {abs(orbit.y).max() * 1e3:.2f} mm")
     3.6200 3.5800 0.16 mm
     """
-    if checked_setup(setup).orbit != "closed":
-        raise InputError(
-            "this setup holds its orbit fixed: closed_orbit needs orbit='closed', on a ring with "
-            "its optics such as a lattice or cosy(optics=True)"
-        )
-    setup = setup.split_arcs()
-    return run(_ClosedOrbit(setup), setup, scan, checkpoint, client)
+    setup = require_closed_orbit(setup, "closed_orbit").split_arcs()
+    task = _ClosedOrbit(setup, batched(setup, grid_of(setup, scan).ends))
+    return run(task, setup, scan, checkpoint, client)

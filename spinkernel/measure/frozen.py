@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.lattice import findings as found
 from ..kernels.lattice import stages as col
 from ..kernels.maths import added, cross, dot, scaled
-from ..model.description import beam, driver, static
+from ..model.description import beam, static
 from ..model.dynamics.one_turn import solution
 from ..model.dynamics.rf_drive import Drive
 from ..model.dynamics.stable_axis import FROZEN_TUNE
@@ -36,7 +37,7 @@ def true_slope(setup: Setup, drive: Drive, spin: Triple) -> TrueSlope:
     """(Ω × S)_y, for the steady rotation Ω that gives the first turn."""
     turn = scaled(math.tau * drive.orbit.rotation, drive.orbit.axis)
     phase = drive.phase + drive.orbit.rotation + drive.detuning + drive.sweep / 2
-    kick = scaled(drive.kick * np.cos(math.tau * phase), driver(setup).axis())
+    kick = scaled(drive.kick * np.cos(math.tau * phase), drive.kick_axis)
     omega = added(added(turn, kick), scaled(0.5, cross(kick, turn)))
     error = (
         _turn_error(setup, abs(turn[0]))
@@ -53,11 +54,9 @@ def _turn_error(setup: Setup, tilt: Value) -> Value:
     if setup.orbit == "fixed":
         vectors = (vector for element in static(setup) for vector in element.rotations(particles))
         return 4 * EPSILON * sum(abs(x) + abs(z) for x, _, z in vectors)
-    found = solution(setup)
-    is_magnetic = found.program.table[:-1, [col.K0, col.K1]].any() or any(
-        entry.column in (col.K0, col.K1) for entry in found.program.varying
-    )
-    own, (across, up) = found.rows(col.SPIN + 5, 1)[0], found.rows(col.REACH, 2)
+    solved = solution(setup)
+    is_magnetic = solved.program.table[:-1, [col.K0, col.K1]].any()
+    own, (across, up) = solved.rows(found.TILT_ERROR, 1)[0], solved.rows(found.REACH, 2)
     with np.errstate(all="ignore"):
         third_order = _WITH_MAGNETS * up if is_magnetic else up + _OF_ITSELF * tilt
         # A flat orbit tilts nothing, so every term holds the vertical orbit.

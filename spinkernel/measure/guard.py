@@ -9,12 +9,12 @@ import numpy as np
 
 from ..errors import warn
 from ..model.description import tolerant
-from ..model.dynamics.closed_orbit import FAULTS
-from ..model.dynamics.one_turn import solution
+from ..model.dynamics.faults import CORRECTION_FAILS, FAULTS
+from ..model.dynamics.one_turn import cause_of_fault, fault_of, notes_on_a_large_orbit, solution
 from ..model.setup import Setup, checked_setup
 from ..scans import runner
-from ..scans.grid import Batch, Scan
-from ..scans.results import count_where
+from ..scans.grid import Batch, Scan, grid_of
+from ..scans.results import add_note, count_where
 from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 FAULT = "orbit_fault"
+_MOST_SEARCHED = 2**26
 
 
 class _Guarded(Task):
@@ -35,6 +36,7 @@ class _Guarded(Task):
             "uses_spin",
             "samples_in_step",
             "along",
+            "particles",
             "calls_user_code",
         ):
             setattr(self, name, getattr(task, name))
@@ -52,7 +54,7 @@ class _Guarded(Task):
         if self.adds_ok:
             out["ok"][:] = True
         self.task.fill(batch, out, advance)
-        out[FAULT][:] = batch.flat(solution(batch.setup).fault)
+        out[FAULT][:] = batch.flat(fault_of(batch.setup))
         if (lost := np.flatnonzero(out[FAULT])).size:
             for variable in self.task.variables:
                 out[variable.name][lost] = np.nan if variable.dtype is np.float64 else 0
@@ -73,10 +75,28 @@ def run(
 ) -> xarray.Dataset:
     """The same, with one warning for the samples that have no orbit."""
     result = run_quietly(task, setup, scan, checkpoint, client)
+    for note in notes_on_a_large_orbit(setup) if scan is None else ():
+        add_note(result, note)
     if lost := without_orbit(result):
         samples = result.variables[FAULT].size
-        warn(f"{lost} of {samples} samples are NaN, with ok=False: {causes_of(result)}")
+        warn(
+            f"{lost} of {samples} samples are NaN, with ok=False: {causes_of(result)}"
+            + _blame(setup, scan, result)
+        )
     return result
+
+
+def _blame(setup: Setup, scan: Scan, result: xarray.Dataset) -> str:
+    """Which steerer is at fault in the first sample whose correction fails, if there is one."""
+    faults = result.variables[FAULT]
+    if setup.correction is None or scan is None or faults.size > _MOST_SEARCHED:
+        return ""
+    places = np.argwhere(np.isin(faults.values, (CORRECTION_FAILS, CORRECTION_FAILS + 1)))
+    if not places.size:
+        return ""
+    box = tuple(slice(place, place + 1) for place in places[0])
+    first = tolerant(grid_of(setup, scan).batch(setup, box).setup)
+    return f". The first such ring {cause_of_fault(first, solution(first))}"
 
 
 def causes_of(result: xarray.Dataset) -> str:

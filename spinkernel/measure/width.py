@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from ..model.description import driver
 from ..model.dynamics.rf_drive import ALONG_AXIS, drive_of
+from ..model.dynamics.rf_frequency import frequency_of
 from ..model.numbers import checked_count
 from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch
@@ -39,7 +41,8 @@ def resonance_width(setup: Setup, *, points: int = 41) -> WidthFit:
     """Measure the width of the spin resonance.
 
     This tracks the driven oscillation at detunings up to three widths on either side of the
-    resonance, and fits a Lorentz curve to its amplitude. The setup's own ``detuning`` is ignored.
+    resonance, and fits a Lorentz curve to its amplitude. The setup's own ``detuning`` is ignored,
+    and an ``rf_frequency`` only chooses the nearest resonance.
 
     Parameters
     ----------
@@ -71,7 +74,10 @@ def resonance_width(setup: Setup, *, points: int = 41) -> WidthFit:
     from ..fits.lorentz import fit_resonance_curve
 
     points = checked_count("points", points, 5)
-    drive = drive_of(checked_setup(setup))
+    if driver(checked_setup(setup)).rf_frequency is not None:
+        nearest = frequency_of(setup, setup.spin_tune).harmonic
+        setup = setup.replace(rf_frequency=None, harmonic=nearest)
+    drive = drive_of(setup)
     width = abs(drive.kick) * drive.sin_tilt * drive.f_rev / math.tau
     if not width or not drive.orbit.has_axis:
         raise InputError(

@@ -11,8 +11,15 @@ from .numbers import settings_of
 OWN, PARTICLE = -1, -2  # in place of an element's index
 PARTICLE_SETTINGS = ("mass", "charge", "G")
 
-_OWN_SETTINGS = ("momentum", "edm", "circumference")
-_DRIVER_SETTINGS = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification")
+_OWN_SETTINGS = ("momentum", "edm", "circumference", "momentum_offset")
+_DRIVER_SETTINGS = (
+    "rf_phase",
+    "harmonic",
+    "detuning",
+    "sweep_rate",
+    "amplification",
+    "rf_frequency",
+)
 _FILTER_SETTINGS = ("angle", "length", "e_integral", "b_integral")
 _SOLENOID_SETTINGS = {"S1": "chi1", "S2": "chi2"}
 
@@ -35,7 +42,9 @@ def with_driver_last(given: Sequence[Element]) -> tuple[Element, ...]:
         raise InputError("a ring needs at least one element")
     places = [index for index, element in enumerate(elements) if isinstance(element, Driver)]
     if len(places) > 1:
-        raise InputError(f"a ring takes at most one WienFilter or RFSolenoid, not {len(places)}")
+        raise InputError(
+            f"a ring takes at most one WienFilter, RFSolenoid or Axion, not {len(places)}"
+        )
     return elements[places[0] + 1 :] + elements[: places[0] + 1] if places else elements
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,12 @@ from .numbers import (
 
 @dataclass(frozen=True, kw_only=True)
 class Bunch:
-    """Particles that differ in arrival time and in spin tune.
+    """The particles of a beam.
+
+    Give ``emittance_x``, ``emittance_y`` and ``momentum_spread`` for a Gaussian beam that is
+    matched to a ring with a closed orbit. A `Cavity` that is on then gives its length and its
+    synchrotron frequency. Or give the spreads of the arrival time and of the spin tune themselves,
+    which needs no optics.
 
     Parameters
     ----------
@@ -42,6 +47,10 @@ class Bunch:
         it from each sample's closed orbit.
     seed : int, optional
         Of the draw. A larger bunch of the same seed starts with the same particles.
+    emittance_x, emittance_y : float, optional
+        The rms emittances of the two betatron modes, in m·rad.
+    momentum_spread : float, optional
+        The rms of Δp/p.
 
     Examples
     --------
@@ -56,6 +65,9 @@ class Bunch:
     synchrotron_frequency: float = setting("Hz", 0.0, NOT_NEGATIVE)
     slip_factor: float | str | None = -0.58
     seed: int = 0
+    emittance_x: float = setting("m", 0.0, NOT_NEGATIVE)
+    emittance_y: float = setting("m", 0.0, NOT_NEGATIVE)
+    momentum_spread: float = setting("1", 0.0, NOT_NEGATIVE)
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -69,6 +81,24 @@ class Bunch:
         object.__setattr__(self, "slip_factor", slip)
         if self.time_spread and self.time_amplitude:
             raise InputError("give time_spread or time_amplitude, not both")
+        if self.momentum_spread and (self.time_amplitude or self.synchrotron_frequency):
+            raise InputError(
+                "with a momentum_spread the ring's cavity gives the synchrotron motion: leave out "
+                "time_amplitude and synchrotron_frequency"
+            )
+
+
+_OF_A_BEAM = ("emittance_x", "emittance_y", "momentum_spread")
+
+
+def is_a_beam(bunch: Bunch) -> bool:
+    """Whether it has emittances or a momentum spread, so that it is matched to the ring."""
+    return any(getattr(bunch, name) for name in _OF_A_BEAM)
+
+
+def stored_bunch(bunch: Bunch) -> dict[str, Any]:
+    """As JSON data. One with no emittances keeps the form that older checkpoints have."""
+    return {name: value for name, value in vars(bunch).items() if value or name not in _OF_A_BEAM}
 
 
 class Particles(NamedTuple):
@@ -84,3 +114,18 @@ def drawn(bunch: Bunch) -> Particles:
     x, y, tune = np.random.default_rng(bunch.seed).standard_normal((bunch.particles, 3)).T
     amplitude = bunch.time_amplitude + bunch.time_spread * np.hypot(x, y)
     return Particles(amplitude, np.arctan2(y, x) / math.tau, bunch.tune_spread * tune)
+
+
+class Normals(NamedTuple):
+    """Standard normal numbers of each particle, from which a matched beam is made."""
+
+    modes: Any  # (2, particles), complex: the amplitude of each betatron mode
+    late: Floats
+    behind: Floats  # what ``late`` will have lost a quarter of a synchrotron period on
+
+
+def normals_of(bunch: Bunch) -> Normals:
+    """The arrival times have those of ``drawn``, and the modes a stream of their own."""
+    late, behind, _ = np.random.default_rng(bunch.seed).standard_normal((bunch.particles, 3)).T
+    a, b, c, d = np.random.default_rng([bunch.seed, 1]).standard_normal((bunch.particles, 4)).T
+    return Normals(np.array([a + 1j * b, c + 1j * d]), late, behind)

@@ -1,11 +1,26 @@
-"""What to tell a user who misaligns elements on a fixed orbit."""
+"""What to tell a user of settings that act only in part, or not at all."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any, cast
 
-from .description import Description, static, with_arcs_split
-from .elements import Dipole
-from .elements.base import MOTIONS
-from .elements.on_orbit import OrbitDipole
+import numpy as np
+
+from .description import (
+    Description,
+    batched,
+    beam,
+    driver,
+    has_driver,
+    path_of,
+    static,
+    with_arcs_split,
+)
+from .drivers import Driver, RFSolenoid, WienFilter
+from .elements import Cavity, Dipole, Element, FieldRegion, Monitor, Solenoid, Steerer
+from .elements.base import ERROR_COLUMNS, MOTIONS, Magnet
+from .elements.on_orbit import OrbitDipole, OrbitKick, OrbitSteerer
+from .numbers import is_set, settings_of
 
 WITHOUT_ORBIT = (
     "Misalignments are only part of the effect here: the closed orbit is held fixed, and its "
@@ -17,6 +32,28 @@ _WITHOUT_FRINGE = (
     "is overstated."
 )
 _MOVING_THE_ORBIT = {*MOTIONS, "field_error", "kick_x", "kick_y", "k1l", "k2l", "tilt"}
+_WITHOUT_ENDS = (
+    "The filter's field integrals are turned by its pitch and yaw, with no end fields. In a real "
+    "filter those undo most of that, so this is the largest effect that the tilt can have."
+)
+_SHAKING = (
+    "The driver's forces do not cancel, so it shakes the beam, which a fixed orbit leaves out. "
+    "That can change the strength several times: use orbit='closed' on a ring with its optics."
+)
+_OPTICS = {"e1", "e2", "hgap", "fint", "fintx", "index", "length", "voltage", "harmonic"}
+_SHAPING = {*ERROR_COLUMNS, *_OPTICS, "tilt", "x", "y"}  # all other settings give a magnet a field
+_SHIFTS = ("dx", "dy", "ds")
+_SLIGHT_FORCE = 1e-3  # of the spin's kick: on a closed orbit it changes a strength by under 1%
+_NAMED = 4
+
+
+def _on_a_fixed_orbit(element: Element, changed: Iterable[str]) -> Iterator[str]:
+    has_fringe = isinstance(element, OrbitDipole) and element.fringe
+    for parameter in changed:
+        if parameter in _MOVING_THE_ORBIT:
+            yield WITHOUT_ORBIT
+        if parameter == "pitch" and isinstance(element, Dipole) and not has_fringe:
+            yield _WITHOUT_FRINGE
 
 
 def caveats(setup: Description, changed: Iterable[str]) -> list[str]:
@@ -26,10 +63,115 @@ def caveats(setup: Description, changed: Iterable[str]) -> list[str]:
         return notes
     elements = {element.name: element for element in static(with_arcs_split(setup))}
     for name, _, parameter in (setting.rpartition(".") for setting in changed):
-        element = elements.get(name)
-        if element is not None and parameter in _MOVING_THE_ORBIT:
-            notes.append(WITHOUT_ORBIT)
-        has_fringe = isinstance(element, OrbitDipole) and element.fringe
-        if parameter == "pitch" and isinstance(element, Dipole) and not has_fringe:
-            notes.append(_WITHOUT_FRINGE)
+        notes += _on_a_fixed_orbit(elements[name], [parameter]) if name in elements else []
     return list(dict.fromkeys(notes))
+
+
+def _changed_in(element: Element) -> Iterable[str]:
+    """Its errors that are set, and whatever ``replace`` or a scan has set."""
+    memo = element._memo
+    if memo.origin:
+        return {*_changed_in(memo.origin[0]), *memo.origin[1]}
+    if memo.errors is None:
+        memo.errors = tuple(name for name in ERROR_COLUMNS if is_set(getattr(element, name, 0.0)))
+    return memo.errors
+
+
+@cache
+def _strengths_of(kind: Any) -> tuple[str, ...]:
+    return tuple(name for name in settings_of(kind) if name not in _SHAPING)
+
+
+def _has_field(magnet: Magnet, setup: Description) -> bool:
+    may_steer = setup.correction is not None and magnet._kicks(beam(setup))
+    values = (getattr(magnet, name) for name in _strengths_of(cast(Any, type(magnet))))
+    return bool(may_steer) or any(value is not None and is_set(value) for value in values)
+
+
+def _ignored(element: Element, setup: Description) -> Iterable[str]:
+    """The settings of an element that have no effect as things stand."""
+    is_closed = setup.orbit == "closed"
+    if isinstance(element, Driver):
+        replaced = ("harmonic", "detuning") if element.rf_frequency is not None else ()
+        return (*replaced, *_SHIFTS, "roll") if isinstance(element, RFSolenoid) else replaced
+    if not is_closed:
+        return (
+            _OPTICS
+            - ({"e1", "e2", "hgap", "fint", "fintx"} if isinstance(element, OrbitDipole) else set())
+            - {"length"}
+        )
+    if isinstance(element, Cavity):
+        return () if is_set(element.voltage) else ("harmonic",)
+    if isinstance(element, Monitor):
+        return () if setup.correction else ("dx", "dy")
+    if not isinstance(element, Magnet):
+        return ()
+    if not _has_field(element, setup):
+        return (
+            ()
+            if isinstance(element, OrbitKick) and any(map(any, element.hides or ()))
+            else ERROR_COLUMNS
+        )
+    if isinstance(element, Solenoid):
+        is_tilted = is_set(element.pitch) or is_set(element.yaw)
+        is_long = is_set(element.length) or is_set(getattr(element, "field_length", 0.0))
+        return (*(() if is_long else _SHIFTS), *(() if is_tilted else ("roll",)))
+    if isinstance(element, Dipole):
+        is_soft = any(map(is_set, element._softness()))
+        return () if is_soft else ("hgap", "fint", "fintx")
+    is_uniform = isinstance(element, Steerer | OrbitSteerer) or (
+        isinstance(element, FieldRegion) and not is_set(element.b_z)
+    )
+    return ("dx", "dy") if is_uniform else ()
+
+
+def _on_the_driver(setup: Description) -> Iterator[str]:
+    rf, particles = driver(setup), beam(setup)
+    if isinstance(rf, WienFilter) and (is_set(rf.pitch) or is_set(rf.yaw)):
+        yield _WITHOUT_ENDS
+    if setup.orbit == "fixed" and not rf._is_matched():
+        force = np.hypot(*rf._deflection(particles, particles, is_closed=False))
+        if is_set(getattr(rf, "skew", 0.0)) or np.any(
+            force > _SLIGHT_FORCE * abs(rf.kick(particles))
+        ):
+            yield _SHAKING
+
+
+def _on_the_length(setup: Description) -> Iterator[str]:
+    if setup.orbit == "closed" and setup.circumference is not None:
+        excess = np.max(
+            np.abs(sum(element.length for element in path_of(setup)) - setup.circumference)
+        )
+        if excess > 1e-7 * np.max(setup.circumference):
+            yield (
+                f"The elements' lengths differ from the circumference by up to {excess:.3g} m. The "
+                "orbit follows the lengths, and f_rev the circumference."
+            )
+
+
+def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
+    """The notes of a result, whose scan has these first and last values."""
+    setup = batched(setup, ends)
+    notes, idle = list(setup.notes), []
+    for element in setup.elements:
+        if changed := _changed_in(element):
+            ignored = _ignored(element, setup)
+            idle += [
+                f"{element.name}.{name}"
+                for name in sorted(changed)
+                if name in ignored and _is_given(element, name)
+            ]
+            if setup.orbit == "fixed" and not isinstance(element, Driver):
+                notes += _on_a_fixed_orbit(
+                    element, [name for name in changed if _is_given(element, name)]
+                )
+    if idle:
+        more = f" and {len(idle) - _NAMED} more" if len(idle) > _NAMED else ""
+        notes.append(f"These settings have no effect here: {', '.join(idle[:_NAMED])}{more}.")
+    notes += _on_the_driver(setup) if has_driver(setup) else []
+    return list(dict.fromkeys([*notes, *_on_the_length(setup)]))
+
+
+def _is_given(element: Element, name: str) -> bool:
+    value = getattr(element, name)
+    return isinstance(value, np.ndarray) or value != settings_of(type(element))[name].default

@@ -19,12 +19,12 @@ from ..errors import InputError, one_of
 from .addressing import OWN, PARTICLE, Addresses, split, with_driver_last
 from .correction import Channel, OrbitCorrection, channels_of
 from .drivers import Driver, WienFilter
-from .elements import Drift, Element
+from .elements import Drift, Element, Solenoid
 from .elements.base import with_settings
 from .elements.on_orbit import OnOrbit
+from .free_space import take_room
 from .numbers import (
     POSITIVE,
-    WHOLE,
     Remembering,
     Rule,
     Value,
@@ -43,6 +43,7 @@ Ring = TypeVar("Ring", bound="Description")
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
 _MANY_SETTINGS = 500
+_OFFSET = Rule("a number within ±0.1", lambda delta: abs(delta) < 0.1)
 _NO_DRIVER = WienFilter("no driver", e_integral=0.0)
 _DRIFT = Drift("driver")
 _length_of = attrgetter("length")
@@ -81,6 +82,7 @@ class Memo:
     beam: Beam | None = None
     split: Any = None  # the same ring, with each dipole of an arc as an element
     solution: Any = None  # the closed orbit, as `dynamics` has found it
+    driver_fault: Any = None  # of each sample, once `dynamics` has found the driven orbit
     tolerates_faults: bool = False  # set by `tolerant`
 
 
@@ -99,6 +101,7 @@ class Description(Remembering[Memo]):
     notes: Sequence[str] = ()
     orbit: str = option(None, "fixed")
     correction: OrbitCorrection | None = option(None, None)
+    momentum_offset: float = option("1", rule=_OFFSET)
 
     _new_memo = Memo
 
@@ -163,7 +166,7 @@ class Description(Remembering[Memo]):
                 raise InputError(f"{first} and {name} are the same setting: give one")
             if not (is_checked or (may_be_none and value is None)):
                 value = checked_number(name, value, rule)
-                value = int(value) if rule is WHOLE else value
+                value = int(value) if rule.is_whole else value
             new[parameter] = value
         own = changes.pop(OWN)
         if PARTICLE in changes:
@@ -171,7 +174,31 @@ class Description(Remembering[Memo]):
         elements = list(self.elements)
         for index, new in changes.items():
             elements[index] = with_settings(elements[index], new)
+        if resized := [index for index, new in changes.items() if "length" in new]:
+            own = self._keeping_length(elements, resized) | own
         return with_same_layout(self, own | {"elements": tuple(elements)})
+
+    def _keeping_length(self, elements: list[Element], resized: list[int]) -> dict[str, Any]:
+        """Make room for the driver and the solenoids. Returns what the setup itself must change."""
+        has_room = has_driver(self) and bool(np.any(_driver_takes_room(self)))
+        changes: dict[str, Any] = {}
+        for index in resized:
+            was, now = self.elements[index], elements[index]
+            takes_room = has_room if isinstance(was, Driver) else isinstance(was, Solenoid)
+            if not takes_room or not np.any(growth := now.length - was.length):
+                continue
+            pushed = take_room(elements, index, growth, resized, has_room)
+            if pushed is None and self.orbit == "closed":
+                raise InputError(
+                    f"{was.name} has no free space beside it, so another length would change the "
+                    "ring's: build the ring anew with that length"
+                )
+            if pushed is None:
+                changes["circumference"] = circumference(self)
+            elif pushed:
+                note = f"{', '.join(pushed)} moved along the ring, to make room for {was.name}."
+                changes["notes"] = tuple(dict.fromkeys([*changes.get("notes", self.notes), note]))
+        return changes
 
 
 def with_same_layout(setup: Ring, changes: Mapping[str, Any]) -> Ring:
@@ -256,18 +283,24 @@ def static(setup: Description) -> Sequence[Element]:
     return setup.elements[:-1] if has_driver(setup) else setup.elements
 
 
+def _driver_takes_room(setup: Description) -> Any:
+    """Not in a lattice, nor where the other elements fill the given circumference."""
+    others, layout = static(setup), setup._memo.layout
+    if layout.is_table is None:
+        layout.is_table = any(isinstance(element, OnOrbit) for element in others)
+    if layout.is_table or setup.circumference is None:
+        return not layout.is_table
+    filled = sum(map(_length_of, others))
+    return abs(filled - setup.circumference) > 1e-9 * filled
+
+
 def path_of(setup: Description) -> Sequence[Element]:
     """What the beam crosses: the driver is a drift, unless the others have left it no room."""
     if not has_driver(setup):
         return setup.elements
     *others, last = setup.elements
-    layout = setup._memo.layout
-    if layout.is_table is None:
-        layout.is_table = any(isinstance(element, OnOrbit) for element in others)
-    length: Value = 0.0 if layout.is_table else last.length
-    if setup.circumference is not None and not layout.is_table:
-        filled = sum(map(_length_of, others))
-        length = np.where(abs(filled - setup.circumference) <= 1e-9 * filled, 0.0, length)[()]
+    takes_room = _driver_takes_room(setup)
+    length = last.length * takes_room if np.any(takes_room) else 0.0
     return [*others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})]
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from .elements import (
+    Cavity,
     Dipole,
     Drift,
     ElectricBend,
@@ -74,7 +75,9 @@ def cosy_like(room: float) -> Sequence[Element]:
         raise InputError(f"the COSY-like ring has {2 * end} m for its driver, not {room:g} m")
     first = (*_cosy_half_straight(short, end), *_cosy_arc(), *_cosy_half_straight(end, end))
     second = (*_cosy_half_straight(end, end), *_cosy_arc(), *_cosy_half_straight(end, short))
-    return _numbered((*first, Solenoid("S"), *second, Solenoid("S")))
+    ring = _numbered((*first, Solenoid("S"), *second, Solenoid("S")))
+    ring.insert(len(first), Cavity("CAV"))
+    return ring
 
 
 class EdmDesign(NamedTuple):

@@ -30,6 +30,7 @@ class Rule(NamedTuple):
 
     wording: str
     holds: Callable[[Value], Value]
+    is_whole: bool = False  # so that it is kept as an int
 
 
 # Far beyond any physical value, and small enough that no product of settings overflows.
@@ -38,7 +39,7 @@ FINITE = Rule("a finite number", lambda value: True)
 POSITIVE = Rule("a finite number above 0", lambda value: value > 1 / _LARGEST)
 NOT_NEGATIVE = Rule("a finite number, 0 or more", lambda value: value >= 0)
 NOT_ZERO = Rule("a finite number other than 0", lambda value: abs(value) > 1 / _LARGEST)
-WHOLE = Rule("a whole number", lambda value: value == np.rint(value))
+WHOLE = Rule("a whole number", lambda value: value == np.rint(value), is_whole=True)
 
 
 def setting(unit: str, default: Any = dataclasses.MISSING, rule: Rule = FINITE) -> Any:
@@ -156,7 +157,7 @@ def check_settings(record: Any, prefix: str = "") -> None:
         rule = field.metadata["rule"]
         if value is not None or field.default is not None:
             number = checked_number(prefix + name, value, rule)
-            object.__setattr__(record, name, int(number) if rule is WHOLE else number)
+            object.__setattr__(record, name, int(number) if rule.is_whole else number)
 
 
 class Remembering(Generic[Memo]):

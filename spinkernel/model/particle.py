@@ -96,6 +96,12 @@ class Beam(NamedTuple):
         """-q/p: turns a magnetic field integral into the rotation of the velocity."""
         return self.per_volt * LIGHT_SPEED
 
+    def off_momentum(self, delta: Value) -> Beam:
+        """The same particles with 1 + ``delta`` times the momentum."""
+        gain = np.sqrt(1 + self.beta**2 * delta * (2 + delta))
+        beta, per_volt = self.beta * (1 + delta) / gain, self.per_volt / (1 + delta)
+        return self._replace(gamma=self.gamma * gain, beta=beta, per_volt=per_volt)
+
 
 def beam_of(particle: Particle, momentum: Value, edm: Value, sense: float = 1.0) -> Beam:
     """The beam of ``particle`` at a momentum in MeV/c, with an EDM in e·cm."""

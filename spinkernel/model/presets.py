@@ -33,14 +33,15 @@ def cosy(
     ----------
     fields : {"ideal", "no-ferrites", "ferrites"}, optional
         The filter's field integrals.
-    driver : WienFilter or RFSolenoid, optional
+    driver : WienFilter, RFSolenoid or Axion, optional
         Takes the filter's place.
     behind : mapping of str to str, optional
         Moves elements: ``{"S1": "D6"}`` puts S1 behind D6.
     optics : bool, optional
         Give a COSY-like ring with ``orbit="closed"``. It has COSY's length, bends and working
         point in a layout of our own, with the quadrupoles ``Q*``, the monitors ``BPM*``, the
-        steerers ``SH*`` and ``SV*``, and the sextupoles ``SX*``, which are off.
+        steerers ``SH*`` and ``SV*``, and the sextupoles ``SX*`` and the cavity ``CAV``, which
+        are off.
     **settings
         As for ``Setup.replace``. The dipoles are ``D1`` to ``D24``.
 

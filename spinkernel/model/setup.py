@@ -22,10 +22,11 @@ from .description import (
     revolution_frequency,
     with_arcs_split,
 )
-from .drivers import WienFilter
+from .drivers import Axion, WienFilter
 from .dynamics.counter_beam import other_beam
 from .dynamics.freezing import freezing_settings
 from .dynamics.one_turn import edm_tilt, orbit, slip_factor, turn_of
+from .dynamics.rf_kick import kick_of
 from .elements import Element
 from .elements.base import element_from_dict, element_to_json
 from .numbers import (
@@ -48,8 +49,8 @@ class Setup(Description):
     Parameters
     ----------
     elements : sequence of elements
-        In the order of the beam, with at most one ``WienFilter`` or ``RFSolenoid``. Turn 0 is just
-        behind that driver, or in front of the first element if there is none.
+        In the order of the beam, with at most one ``WienFilter``, ``RFSolenoid`` or ``Axion``.
+        Turn 0 is just behind that driver, or in front of the first element if there is none.
     particle : Particle or str
         A ``Particle``, ``"deuteron"``, ``"proton"`` or ``"helium-3"``.
     momentum : float
@@ -69,6 +70,9 @@ class Setup(Description):
         sample finds its own closed orbit, so the ring needs its lengths and its focusing.
     correction : OrbitCorrection, optional
         Steers the closed orbit of each sample.
+    momentum_offset : float, optional
+        The closed orbit's Δp/p, in fields that stay as they are for ``momentum``. It is refused
+        beside a ``Cavity`` that is on.
 
     Examples
     --------
@@ -169,6 +173,9 @@ class Setup(Description):
 
     def __repr__(self) -> str:
         shown = {n: self[n] for n in self._addresses.aliases if n not in PARTICLE_SETTINGS}
+        shown = {
+            n: v for n, v in shown.items() if v or n not in ("momentum_offset", "rf_frequency")
+        }
         shown |= {"clockwise": self.clockwise, "edm_sign": self.edm_sign, "orbit": self.orbit}
         shown |= {"correction": self.correction} if self.correction else {}
         settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
@@ -213,7 +220,9 @@ class Setup(Description):
     @property
     def psi_wf(self) -> float:
         """The amplitude of the driver's spin rotation in rad, signed, at unit amplification."""
-        return _plain(driver(self).kick(beam(self)))
+        return _plain(
+            kick_of(self).size if isinstance(driver(self), Axion) else driver(self).kick(beam(self))
+        )
 
     @property
     def wf_fields(self) -> tuple[float, float]:
@@ -231,6 +240,8 @@ class Setup(Description):
     @property
     def f_wf(self) -> float:
         """The driver's frequency at turn 0 in Hz, signed."""
+        if self["rf_frequency"] is not None:
+            return self["rf_frequency"]
         return (self["harmonic"] + self.spin_tune) * self.f_rev + self["detuning"]
 
     @property
@@ -303,5 +314,7 @@ def checked_setup(setup: Any) -> Setup:
 def require_driver(setup: Any, purpose: str) -> Setup:
     """``setup``, if it is one with an RF element."""
     if not has_driver(checked_setup(setup)):
-        raise InputError(f"{purpose} needs a WienFilter or an RFSolenoid, and this ring has none")
+        raise InputError(
+            f"{purpose} needs a WienFilter, an RFSolenoid or an Axion, and this ring has none"
+        )
     return setup

@@ -23,9 +23,9 @@ from ..atomic import replacing
 from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..version import __version__
-from .format_1 import is_same_scan
 from .grid import Grid
 from .pieces import Piece
+from .released import as_released, is_same_scan
 from .task import Arrays, Task, Variable
 
 _FORMAT = 1  # of the folder's layout
@@ -47,9 +47,10 @@ class Store:
         identity = _identity(task, setup, grid, most)
         try:
             stored = (self.folder.is_dir() and self._manifest()) or {}
-            stored.pop(_BEGUN_BY, None)
-            if stored and stored != identity and is_same_scan(stored, identity, setup, grid):
-                identity = stored
+            if stored.pop(_BEGUN_BY, __version__) != __version__ and stored != identity:
+                then = as_released(setup, stored)
+                if is_same_scan(stored, _identity(task, then, grid, most), then, grid):
+                    identity = stored
             self._prefix = f"chunk-{_digest(json.dumps(identity).encode())}-"
             self._claim(identity, grid.size)
         except OSError as error:
@@ -138,12 +139,12 @@ class Store:
     def read(self, piece: Piece, variable: Variable) -> NDArray[Any] | None:
         """A read-only variable of a piece, unless it is missing or fails its checksum."""
         shape = (piece.size, *self.task.shape_of(variable))
-        size = int(np.prod(shape)) * np.dtype(variable.dtype).itemsize
         try:
             # Not numpy.load, which acts on the array's header before the checksum is known.
             with zipfile.ZipFile(self.folder / self._name(piece)) as archive:
                 content = archive.read(f"{variable.name}@{piece.start}.npy")
-            return np.frombuffer(content, variable.dtype, offset=len(content) - size).reshape(shape)
+            header = 10 + int.from_bytes(content[8:10], "little")
+            return np.frombuffer(content, variable.dtype, offset=header).reshape(shape)
         except MemoryError:
             raise
         except Exception:  # zipfile has a different one for nearly every kind of damage

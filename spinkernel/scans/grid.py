@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 Scan: TypeAlias = "Mapping[str, ArrayLike] | pandas.DataFrame | None"
 
 SPIN_AZIMUTH = "spin_azimuth"
+_ENDS = np.array([0, -1])
 
 
 class Chunk(NamedTuple):
@@ -85,6 +86,11 @@ class Grid:
     @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def ends(self) -> dict[str, Floats]:
+        """The first and the last value of each setting of the ring."""
+        return {name: values[_ENDS] for name, values in self.values.items() if name != SPIN_AZIMUTH}
 
     @property
     def digest(self) -> str:

@@ -65,10 +65,10 @@ class Stored(_Lazy):
 
     def outer(self, positions: list[Integers]) -> NDArray[Any]:
         rank = len(self._samples)
-        axes, turns = positions[:rank] or [np.zeros(1, np.int64)], positions[rank:]
+        axes, own = positions[:rank] or [np.zeros(1, np.int64)], positions[rank:]
         sizes = [axis.size for axis in axes]
-        values = np.empty((math.prod(sizes), *(axis.size for axis in turns)), self.dtype)
-        every_turn = not turns or np.array_equal(turns[0], np.arange(self.shape[-1]))
+        values = np.empty((math.prod(sizes), *(axis.size for axis in own)), self.dtype)
+        is_whole = all(map(np.array_equal, own, map(np.arange, self.shape[rank:])))
         for first in range(0, len(values) if values.size else 0, _SAMPLES_AT_ONCE):
             out = values[first : first + _SAMPLES_AT_ONCE]
             places = np.unravel_index(np.arange(first, first + len(out)), sizes)
@@ -78,7 +78,7 @@ class Stored(_Lazy):
             for low, high in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(out)]):
                 rows = samples[low:high] - self._starts[owners[low]]
                 chunk = self._chunk(int(owners[low]))
-                out[low:high] = chunk[rows] if every_turn else chunk[np.ix_(rows, turns[0])]
+                out[low:high] = chunk[rows] if is_whole else chunk[np.ix_(rows, *own)]
         return values.reshape([axis.size for axis in positions])
 
     def _chunk(self, number: int) -> Any:

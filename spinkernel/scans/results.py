@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.caveats import notes_on
 from ..model.description import is_setting
 from ..model.setup import Setup
 from ..version import FORMAT, __version__
@@ -24,7 +25,9 @@ _ENGINES = np.array(["turns", "floquet"])
 _PHASES = ("rf_phase", "spin_azimuth")  # a derived result pools the fills along these
 
 
-def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def provenance(
+    setup: Setup, function: str, options: Mapping[str, Any], grid: Grid | None = None
+) -> dict[str, Any]:
     """The attributes of a result. netCDF takes only text and numbers, hence JSON."""
     attributes = {
         "setup": setup.to_json(),
@@ -33,7 +36,15 @@ def provenance(setup: Setup, function: str, options: Mapping[str, Any]) -> dict[
         "version": __version__,
         "format": FORMAT,
     }
-    return attributes | ({"notes": "\n".join(setup.notes)} if setup.notes else {})
+    notes = notes_on(setup, {} if grid is None else grid.ends)
+    return attributes | ({"notes": "\n".join(notes)} if notes else {})
+
+
+def add_note(result: "xarray.Dataset", note: str) -> None:
+    """To those that the result has."""
+    result.attrs["notes"] = "\n".join(
+        dict.fromkeys([*result.attrs.get("notes", "").splitlines(), note])
+    )
 
 
 def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> "xarray.Dataset":
@@ -48,7 +59,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
         name: ("point" if grid.is_list else name, values, {"units": grid.units[name]})
         for name, values in grid.values.items()
     }
-    attributes = provenance(setup, task.function, task.options)
+    attributes = provenance(setup, task.function, task.options, grid)
     attributes["scan"] = grid.description
     if task.turns is not None:
         coordinates["turn"] = ("turn", task.turns, {"units": "1"})
@@ -57,6 +68,8 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
     if task.along is not None:
         coordinates[last] = (last, task.along.names, None)
         coordinates["s"] = (last, task.along.s, {"units": "m"})
+    if task.particles is not None:
+        coordinates["particle"] = ("particle", np.arange(task.particles), None)
     variables = {}
     for variable in task.variables:
         values = shaped[variable.name]
@@ -66,7 +79,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
             used = count_where(flags, np.asarray)
             attributes["method"] = "floquet" if used == grid.size else "mixed" if used else "turns"
         else:
-            dims = (*grid.dims, last) if variable.per_turn else grid.dims
+            dims = (*grid.dims, *["particle"] * variable.per_particle, *[last] * variable.per_turn)
             variables[variable.name] = (
                 dims,
                 values.wrapped() if is_lazy else values,

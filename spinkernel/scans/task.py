@@ -20,6 +20,7 @@ class Variable(NamedTuple):
     unit: str = "1"
     dtype: type = np.float64
     per_turn: bool = False  # or whatever else the task's last dimension is
+    per_particle: bool = False
 
 
 class Along(NamedTuple):
@@ -37,6 +38,7 @@ class Task(ABC):
     variables: tuple[Variable, ...]
     turns: NDArray[Any] | None = None  # the last dimension of the `per_turn` variables
     along: Along | None = None
+    particles: int | None = None  # the size of the dimension in front of that
     uses_spin: bool = True
     # So many samples share a SIMD block and take as long as one. 1 if a sample fills blocks itself.
     samples_in_step: int = 8
@@ -49,12 +51,13 @@ class Task(ABC):
 
     @abstractmethod
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
-        """Write each variable's C-contiguous array, of shape (samples,) or (samples, turns)."""
+        """Write each variable's C-contiguous array, with the samples on its first axis."""
 
     def shape_of(self, variable: Variable) -> tuple[int, ...]:
         """The shape of one sample's value."""
         labels = self.turns if self.along is None else self.along.names
-        return (len(labels),) if variable.per_turn and labels is not None else ()
+        last = (len(labels),) if variable.per_turn and labels is not None else ()
+        return (self.particles or 0, *last) if variable.per_particle else last
 
     @property
     def bytes_per_sample(self) -> int:

@@ -15,6 +15,9 @@ BUDGET = "uncertainty_budget"
 MEASUREMENTS = {
     "spin_orbit": "measure.spin_axis",
     "closed_orbit": "measure.closed_orbit",
+    "twiss": "measure.twiss",
+    "spin_coherence": "measure.coherence",
+    "track_particles": "beam.particles",
     "track": "measure.tracking",
     "resonance_strength": "measure.strength",
     "initial_slope": "measure.slope",

@@ -11,10 +11,12 @@ from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..scans.slabs import slabs
 from ..storage.saving import load
-from ..version import __version__
+from ..version import FORMAT, __version__
 from .calls import MEASUREMENTS, Call, measurement_call
 
 TOLERANCE = 1e-9  # of a variable's largest value: other processors round differently
+# Before format 3, the spin on an orbit lacked terms of second order, and the maps some of third.
+EARLIER_TOLERANCE = 1e-6
 _SLAB_ENTRIES = 2**22
 _UNRECORDED = "it lacks the attributes setup, call and scan that a simulated result has"
 
@@ -62,13 +64,15 @@ class Recorded:
 
     def check(self, result: xarray.Dataset, function: str) -> None:
         """Warn if a new result differs. The attributes survive arithmetic, so only numbers tell."""
-        findings = []
+        findings, is_earlier = [], self.data.attrs.get("format", FORMAT) < 3
+        has_orbit = '"orbit": ' in self.data.attrs.get("setup", "")  # a closed one, or a table's
+        tolerance = EARLIER_TOLERANCE if is_earlier and has_orbit else TOLERANCE
         for name, stored in self.data.data_vars.items():
             if name not in result or set(result[name].dims) != set(stored.dims):
                 findings.append(f"{function} gives no such {name}")
             elif not str(name).endswith("_err"):  # an error may itself be mere rounding
                 gap = departure(stored.variable, result[name].variable)
-                if not gap <= TOLERANCE:
+                if not gap <= tolerance:
                     findings.append(f"{name} differs by {gap:.2g} of its largest value")
         if findings:
             version = self.data.attrs.get("version")

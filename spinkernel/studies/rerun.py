@@ -12,7 +12,14 @@ from .recorded import TOLERANCE, Recorded, departure
 # The dimensions that a measurement gives its result, and what to say of a value that is not there.
 _OWN_DIMENSIONS = {
     "turn": "it has turns that its call did not track",
+    "particle": "it has particles that its call did not track",
     "element": "it has elements that its ring has not",
+}
+_NEEDED_DIMENSIONS = {
+    "track": ["turn"],
+    "track_particles": ["particle", "turn"],
+    "closed_orbit": ["element"],
+    "twiss": ["element"],
 }
 
 
@@ -26,7 +33,7 @@ class Rerun:
         self._stored = stored = recorded.data
         self._call, self._setup = recorded.call(), recorded.setup()
         names = [str(name) for name in recorded.entry("scan", "settings", list)]
-        needed = {"track": ["turn"], "closed_orbit": ["element"]}.get(self._call.name, [])
+        needed = _NEEDED_DIMENSIONS.get(self._call.name, [])
         self._own = [dim for dim in _OWN_DIMENSIONS if dim in (*needed, *stored.coords)]
         for name in (*names, *self._own):
             if name not in stored.coords:

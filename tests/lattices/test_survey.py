@@ -81,7 +81,7 @@ def test_a_column_can_be_ignored_by_name(survey):
         ("element,roll [mrad]\nD25,1\n", "line 2.*unknown element 'D25'"),
         ("element,roll [mrad]\nD1,1\nd1,2\n", "line 3.*on line 2 too"),
         ("element,roll [mrad],twist [mrad]\nD1,1,1\n", "'twist \\[mrad\\]' cannot be applied"),
-        ("element,pitch [mrad]\nWF,1\n", "pitch of WF, a WienFilter, cannot be modelled"),
+        ("element,field_error\nWF,1\n", "field_error of WF, a WienFilter, cannot be modelled"),
         ("element,roll\nD1,1\n", "no unit"),
         ("element,roll [mm]\nD1,1\n", "'mm' cannot be used"),
         ("element,pitch [mrad],dphi [mrad]\nD1,1,1\n", "keep one"),

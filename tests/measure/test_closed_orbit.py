@@ -11,7 +11,7 @@ import xarray as xr
 from pytest import approx
 
 import spinkernel as sk
-from spinkernel.model.dynamics import stage_table as program
+from spinkernel.model.dynamics import kernel_calls, stage_table
 from tests.judges.bridge import drawn, every_error, magnetic, orbit_of, small_ring
 from tests.judges.lorentz import axis_and_tune
 from tests.judges.optics import FOLDER
@@ -174,7 +174,7 @@ def test_a_sample_does_not_depend_on_threads_neighbours_or_calls(monkeypatch):
     points["B2.k1l"] = -0.03 * (points.index % 50 == 49)  # and some need more slices
     whole, threads = sk.spin_orbit(ring, scan=points), numba.get_num_threads()
     assert whole.ok.all()
-    monkeypatch.setattr(program, "_STAGES_PER_CALL", 5000)
+    monkeypatch.setattr(stage_table, "_STAGES_PER_CALL", 5000)
     try:
         numba.set_num_threads(1)
         shuffled = sk.spin_orbit(ring, scan=points[::-7])
@@ -186,13 +186,13 @@ def test_a_sample_does_not_depend_on_threads_neighbours_or_calls(monkeypatch):
 
 
 def test_the_orbit_is_solved_once_for_settings_that_only_the_spin_feels(monkeypatch):
-    solved, kernel = [], program.closed_orbit_block
+    solved, kernel = [], kernel_calls.closed_orbit_block
 
     def counting(blocks, vectors, asked, *rest, **options):
-        solved.append(rest[-2].shape[1] * (asked & 1))
+        solved.append(rest[-4].shape[1] * (asked & 1))
         kernel(blocks, vectors, asked, *rest, **options)
 
-    monkeypatch.setattr(program, "closed_orbit_block", counting)
+    monkeypatch.setattr(kernel_calls, "closed_orbit_block", counting)
     scan = {"edm": [0, 1e-18], "QAD1.dy": [0, 1e-4, 2e-4], "chi1": [0, 0.1], "wf_angle": [0, 1]}
     found = sk.spin_orbit(COSY, scan=scan)
     assert sum(solved) == 3

@@ -5,6 +5,7 @@ import pandas as pd
 from pytest import approx
 
 import spinkernel as sk
+from spinkernel.model.dynamics.one_turn import solution
 from tests.judges.bridge import drawn, in_madx
 
 COSY = sk.cosy(optics=True, clockwise=True)
@@ -22,9 +23,9 @@ def test_tunes_and_orbit_with_sextupoles_and_coupling():
         ours = sk.closed_orbit(ring)
         with in_madx(ring) as mad:
             table = mad.twiss(tolerance=1e-12)
-            assert (ours.tune_x, ours.tune_y) == approx(
-                (table.summary.q1, table.summary.q2), abs=1e-6
-            )
+            # MAD-X's maps end at second order. The tests of large orbits hold the rest to PTC.
+            tunes = solution(ring).second_order_tunes()
+            assert tunes == approx([table.summary.q1, table.summary.q2], abs=1e-6)
             for name in ("x", "px", "y", "py"):
                 theirs = at(table, name, MONITORS)
                 assert ours[name].sel(element=MONITORS).values == approx(theirs, abs=2e-8)

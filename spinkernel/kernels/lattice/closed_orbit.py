@@ -5,198 +5,189 @@ stops by itself, so a result does not depend on the samples beside it.
 """
 
 from ..arrays import Floats, Integers
-from ..lanes import gather, largest_lane, scatter
-from ..maths import renormalised
-from ..runtime.kernel import Kernel, inlined, subroutine
+from ..lanes import gather, scatter
+from ..runtime.kernel import Kernel, subroutine
 from ..runtime.simd import (
     NARROW,
     Rows,
     Vector,
     allocate,
+    any_positive,
     fma,
     larger,
     release,
+    rows_of,
     set_lane,
     sqrt,
     where_positive,
 )
-from . import coefficients as row
+from . import coefficients as coef
+from . import findings as found
+from . import newton
+from . import particles as own
 from . import stages as col
-from .maps import load, store
-from .one_turn import (
-    BEAM,
-    FOUND,
-    GIVEN,
-    INVERSE,
-    MATRIX,
-    NEIGHBOUR,
-    ORBITS,
-    PARTICLES,
-    SIDES,
-    SIZE,
-    SPARE,
-    turn,
-)
+from . import workspace as space
+from .newton import launch_neighbours
+from .one_turn import turn
+from .particles import load, store
+from .thick import prepare_flows
+from .workspace import BEAM, FOUND, READINGS, Ring, set_up
 
-_MOST_ROUNDS = 80
+RINGS = NARROW  # in a vector
+
+_NEIGHBOUR = 2.0**-30  # m or rad
+_MOST_ROUNDS, _MOST_ROUGH_ROUNDS = 80, 6
 _ROUNDING = 2.0**-50  # of the orbit's size: a turn's own rounding is no smaller
 _STALLED = 1e-10  # of the orbit's size: below it, a step that no longer shrinks is rounding
 _STALE = 2e-5  # m or rad that the orbit may move before its matrix is taken again
+_RUNAWAY = 1e3  # m or rad
+
+# The solver's rows, the particles, the gain, and the counts of the monitors' and steerers' channels
+Search = tuple[Rows, Rows, Rows, int, int]
 
 
 @subroutine
-def _read_stage(given: Rows, inputs: Rows, table: Floats, sources: Integers, index: int) -> None:
-    for column in range(col.LENGTH, col.COLUMNS):
-        given[column] = inputs[sources[index, column]] + table[index, column]
+def _store_traces(solver: Rows, traces: Rows) -> None:
+    traces[0], traces[1], traces[2] = newton.traces_of(solver + newton.MATRIX)
 
 
 @subroutine
-def _launch(work: Rows) -> None:
-    for particle in range(PARTICLES):
-        store(work + ORBITS + 4 * particle, load(work + FOUND + col.START))
-    for coordinate in range(4):
-        work[ORBITS + 4 + 5 * coordinate] += NEIGHBOUR
-
-
-@subroutine
-def _invert(work: Rows) -> None:
-    """(1 - M)⁻¹ by Faddeev and LeVerrier, which needs no pivot."""
-    matrix, inverse, product = work + MATRIX, work + INVERSE, work + SPARE
-    for at in range(16):
-        inverse[at] = 0.0 if at % 5 else 1.0
-    for power in range(1, 5):
-        for at in range(16):
-            product[at] = inverse[at]
-            for k in range(4):
-                product[at] -= matrix[(at & 12) + k] * inverse[4 * k + (at & 3)]
-        mean = (product[0] + product[5] + product[10] + product[15]) / power
-        for at in range(16):
-            if power == 4:
-                inverse[at] = where_positive(abs(mean), inverse[at] / mean, 0.0)
-            else:
-                inverse[at] = product[at] if at % 5 else product[at] - mean
-
-
-@inlined
-def _coupling(m: Rows) -> tuple[Vector, Vector, Vector, Vector]:
-    """The lower left block of M + M⁻¹."""
-    return m[8] + m[7], m[9] - m[3], m[12] - m[6], m[13] + m[2]
-
-
-@inlined
-def traces_of(m: Rows) -> tuple[Vector, Vector, Vector]:
-    """Of a one-turn matrix in rows: each plane's trace, and the determinant of their coupling."""
-    a, b, c, d = _coupling(m)
-    return m[0] + m[5], m[10] + m[15], a * d - b * c
-
-
-@subroutine
-def _store_traces(work: Rows, traces: Rows) -> None:
-    traces[0], traces[1], traces[2] = traces_of(work + MATRIX)
-
-
-@subroutine
-def _take_matrix(work: Rows, readings: Rows, slopes: Rows, monitors: int, wanted: Vector) -> None:
-    """From the neighbours, in the lanes where it is ``wanted``."""
-    for at in range(16):
-        change = work[ORBITS + 4 + 4 * (at & 3) + (at >> 2)] - work[ORBITS + (at >> 2)]
-        work[MATRIX + at] = where_positive(wanted, change * (1 / NEIGHBOUR), work[MATRIX + at])
-    _invert(work)
-    for at in range(4 * monitors):
-        reading = readings + PARTICLES * (at >> 2)
-        change = (reading[1 + (at & 3)] - reading[0]) * (1 / NEIGHBOUR)
-        slopes[at] = where_positive(wanted, change, slopes[at])
-
-
-@subroutine
-def _step(
-    work: Rows, readings: Rows, slopes: Rows, gain: Rows, channels: tuple[int, int], live: Vector
+def _round(
+    ring: Ring, search: Search, asked: int, wanted: Vector, live: Vector, is_first: bool
 ) -> Vector:
-    """Towards the closed orbit whose readings the steerers cannot lessen. Returns its size."""
-    monitors, steerers = channels
-    start, step, found = work + FOUND + col.START, work + SPARE, work + FOUND
-    for i in range(4):
-        step[i] = 0.0
-        for k in range(4):
-            step[i] = fma(work[INVERSE + 4 * i + k], work[ORBITS + k] - start[k], step[i])
-    for at in range(4 * monitors):
-        reading = readings + PARTICLES * (at >> 2)
-        reading[0] = fma(slopes[at], step[at & 3], reading[0])
-    size = work[GIVEN + row.ZERO]
-    for output in range(steerers + 4):
-        change = work[GIVEN + row.ZERO]
-        for monitor in range(monitors):
-            change = fma(gain[output * monitors + monitor], readings[PARTICLES * monitor], change)
-        target = found + (col.KICKS + output)
-        if output >= steerers:
-            step[output - steerers] += change
-            change, target = step[output - steerers], start + (output - steerers)
-        target[0] = where_positive(live, target[0] + change, target[0])
-        size = size + abs(change)
-    for plane in range(2):
-        miss = abs(step[2 * plane]) + abs(step[2 * plane + 1])
-        found[col.MISS + plane] = where_positive(live, miss, found[col.MISS + plane])
+    """One turn and one step. The matrix is taken anew in the lanes where it is ``wanted``."""
+    (solver, particles, gain, monitors, steerers), work, readings = search, ring[0], ring[2]
+    rows = work + FOUND
+    count = (7 if asked & found.CAVITIES else 5) if any_positive(wanted) else 1
+    apart = 0.0 * live + _NEIGHBOUR
+    launch_neighbours(work, particles, count, apart)
+    turn(ring, particles, count, asked | found.WATCH)
+    has_rf = abs(work[space.RF_SIGN]) * rows[found.FOCUS]
+    if count > 1:
+        slip = newton.take_matrix(solver, particles, count, readings, monitors, wanted, apart)
+        rows[found.SLIP] = where_positive(abs(work[space.RF_SIGN]), rows[found.SLIP], slip)
+    if is_first:
+        _store_traces(solver, rows + found.FIRST_TRACES)
+        for plane in range(2):
+            rows[found.FIRST_REACH + plane] = rows[found.REACH + plane]
+    return newton.take_step(
+        work, solver, particles, (readings, gain, monitors, steerers), has_rf, live
+    )
+
+
+@subroutine
+def _approach(ring: Ring, search: Search, asked: int) -> Vector:
+    """The first steps, and the size of the last. They are taken on the rough maps, which are quick.
+
+    With a cavity, the first one has it off: that tells on which side of transition the ring is.
+    """
+    work = ring[0]
+    work[space.RF_SIGN] = 0.0
+    size = live = work[space.RF_SIGN] + 1.0
+    if asked & found.CAVITIES:
+        _round(ring, search, asked, live, live, True)
+        work[space.RF_SIGN] = where_positive(work[FOUND + found.SLIP], 1.0, -1.0)
+        return size
+    for attempt in range(_MOST_ROUGH_ROUNDS):
+        step = _round(ring, search, asked | found.ROUGH, live, live, attempt == 0)
+        size = where_positive(live, step, size)
+        live = where_positive(size - _STALE, where_positive(_RUNAWAY - size, 1.0, 0.0), 0.0)
+        if not any_positive(live):
+            break
     return size
 
 
 @subroutine
-def _solve(
-    work: Rows,
-    stages: Rows,
-    readings: Rows,
-    gain: Rows,
-    table: Floats,
-    codes: Integers,
-    channels: tuple[int, int],
-) -> None:
+def _solve(ring: Ring, search: Search, asked: int) -> None:
     """``MISS`` is left at 0 in the lanes that settle."""
-    found, slopes = work + FOUND, readings + PARTICLES * (channels[0] + 1)
-    last = work[GIVEN + row.ZERO]
-    live, stale = last + 1.0, last + 1.0
+    work, rows = ring[0], ring[0] + FOUND
+    stale = last = _approach(ring, search, asked)
+    live = where_positive(_RUNAWAY - last, 1.0, 0.0)
     for attempt in range(_MOST_ROUNDS):
-        work[SPARE + 16] = wanted = live * (stale - _STALE)
-        count = PARTICLES if largest_lane(work, SPARE + 16) else 1
-        _launch(work)
-        turn(work, stages, readings, work, table, codes, count, 0)
-        if count > 1:
-            _take_matrix(work, readings, slopes, channels[0], wanted)
-        if not attempt:
-            _store_traces(work, found + col.FIRST_TRACES)
-            for plane in range(2):
-                found[col.FIRST_REACH + plane] = found[col.REACH + plane]
-        size = _step(work, readings, slopes, gain, channels, live)
+        wanted = live * (stale - _STALE)
+        size = _round(ring, search, asked, wanted, live, False)
         stale = where_positive(wanted, size, stale + size)
         rate = where_positive(last - size, size / last, 1.0)
-        unsettled = size * rate - _ROUNDING * work[SIZE]
-        unsettled = where_positive(
-            rate - 0.5, size - min(attempt, 1) * _STALLED * work[SIZE], unsettled
-        )
+        if not attempt:  # the step before was of another kind, so it says little of the rate
+            rate = larger(rate, 0.25)
+        unsettled = size * rate - _ROUNDING * work[space.SIZE]
+        stalled = size - min(attempt, 1) * _STALLED * work[space.SIZE]
+        unsettled = where_positive(rate - 0.5, stalled, unsettled)
         # A lane that has run away stops too, and keeps its miss.
-        is_bound = live * where_positive(1e3 - size, 1.0, 0.0)
-        live = where_positive(unsettled, is_bound, 0.0)
+        is_bound = live * where_positive(_RUNAWAY - size, 1.0, 0.0)
+        live, last = where_positive(unsettled, is_bound, 0.0), size
         for plane in range(2):
-            found[col.MISS + plane] = where_positive(is_bound - live, 0.0, found[col.MISS + plane])
-        work[SPARE + 16], last = live, size
-        if not largest_lane(work, SPARE + 16):
+            rows[found.MISS + plane] = where_positive(
+                is_bound - live, 0.0, rows[found.MISS + plane]
+            )
+        if not any_positive(live):
             break
-    _store_traces(work, found + col.TRACES)
+    _store_traces(search[0], rows + found.TRACES)
 
 
 @subroutine
-def _launch_modes(work: Rows) -> None:
+def _launch_modes(work: Rows, solver: Rows, particles: Rows) -> None:
     """Two neighbours, each in one normal mode, that leave the orbit in their own plane."""
-    _launch(work)
-    traces = work + FOUND + col.TRACES
+    launch_neighbours(work, particles, 3, work[space.SIZE])
+    traces = work + (FOUND + found.TRACES)
     apart = traces[0] - traces[1]
     root = sqrt(larger(fma(apart, apart, 4.0 * traces[2]), 0.0))
     split = 0.5 * (apart + where_positive(apart, root, -root))
-    mixing = where_positive(abs(split) - 1e-6, NEIGHBOUR / split, 0.0)
-    a, b, _, d = _coupling(work + MATRIX)
-    x, px, y, py = load(work + ORBITS)
-    store(work + ORBITS + 4, (x, px + NEIGHBOUR, fma(mixing, b, y), fma(mixing, d, py)))
-    store(work + ORBITS + 8, (fma(mixing, b, x), fma(-mixing, a, px), y, py + NEIGHBOUR))
-    for plane in range(2):
-        work[SIDES + plane], work[FOUND + col.CROSSINGS + plane] = 1.0, 0.0
+    mixing = where_positive(abs(split) - 1e-6, _NEIGHBOUR / split, 0.0)
+    a, b, _, d = newton.coupling_of(solver + newton.MATRIX)
+    x, ux, y, uy = load(particles)
+    store(particles + own.SIZE, (x, ux + _NEIGHBOUR, fma(mixing, b, y), fma(mixing, d, uy)))
+    store(particles + 2 * own.SIZE, (fma(mixing, b, x), fma(-mixing, a, ux), y, uy + _NEIGHBOUR))
+
+
+@subroutine
+def _find_optics(ring: Ring, solver: Rows, particles: Rows, asked: int) -> None:
+    """The matrix on the orbit itself, with the cavities off, and perhaps the tunes' whole parts."""
+    work, shared = ring[0], asked & (found.ONE_MOMENTUM | found.ROUGH)
+    count = 6 if asked & found.MATRIX else 5
+    # As near as the orbit's rounding allows, since the maps are not linear.
+    apart = larger(work[space.SIZE] * 2.0**-21, 2.0**-42)
+    launch_neighbours(work, particles, count, apart)
+    turn(ring, particles, count, shared if count == 5 else shared & found.ROUGH)
+    newton.take_matrix(solver, particles, count, ring[2], 0, apart, apart)
+    _store_traces(solver, work + (FOUND + found.TRACES))
+    if asked & found.COUNT_CROSSINGS:
+        _launch_modes(work, solver, particles)
+        turn(ring, particles, 3, shared | found.COUNT_CROSSINGS)
+
+
+@subroutine
+def _follow_spin(ring: Ring, particles: Rows, asked: int) -> None:
+    work, rows = ring[0], ring[0] + FOUND
+    work[space.RF_SIGN] = where_positive(rows[found.SLIP], 1.0, -1.0)
+    own.launch(particles, work + (FOUND + found.START), work + BEAM)
+    turn(ring, particles, 1, asked & ~(found.COUNT_CROSSINGS | found.ROUGH) | found.WATCH)
+    store(rows + found.QUATERNION, load(particles + own.ROTATION))
+    rows[found.DELAY] = rows[found.START + own.ZETA] - particles[own.ZETA]
+
+
+@subroutine
+def _share_momentum(ring: Ring, particles: Rows, is_first: bool) -> None:
+    work, stages, _, _, _, codes = ring
+    work[FOUND + found.START + own.DELTA] = work[BEAM + col.OFFSET]
+    own.launch(particles, work + (FOUND + found.START), work + BEAM)
+    for index in range(codes.shape[0]):
+        kind, varies = codes[index, col.KIND], codes[index, col.FLAGS] & col.VARIES
+        if kind >= col.QUADRUPOLE and (is_first or varies):
+            prepare_flows(stages + index * coef.STRIDE, kind, particles, work + BEAM)
+
+
+@subroutine
+def _probe(ring: Ring, particles: Rows, probes: Floats, first: int, asked: int) -> None:
+    count = probes.shape[0] // found.PROBED
+    for index in range(count):
+        particle = particles + own.SIZE * index
+        gather(particle, probes[found.PROBED * index : found.PROBED * index + 6], first, RINGS)
+        own.launch(particle, particle, ring[0] + BEAM)
+    turn(ring, particles, count, asked)
+    for index in range(count):
+        rows = probes[found.PROBED * index : found.PROBED * (index + 1)]
+        scatter(particles + own.SIZE * index, rows, first, RINGS)
 
 
 @Kernel
@@ -210,63 +201,60 @@ def closed_orbit_block(
     varying: Floats,
     gains: Floats,
     gain_of: Integers,
-    found: Floats,
-    record: Floats,
+    findings: Floats,
+    matrices: Floats,
+    probes: Floats,
+    trails: Floats,
 ) -> None:
     """A block is so many ``vectors``, which share the stages that do not vary.
 
     ``gains[gain_of[sample]]`` takes the readings to the changes of the kicks and of the start.
     """
-    count, samples = codes.shape[0], found.shape[1]
-    monitors, steerers = gains.shape[2], gains.shape[1] - 4
+    samples, monitors, steerers = findings.shape[1], gains.shape[2], gains.shape[1] - 6
     sizes = (
-        FOUND + found.shape[0] + 1,  # the last is the kick of a stage that has no channel
-        varying.shape[0] + 1,
-        (PARTICLES + 4) * (monitors + 1),
-        (steerers + 4) * monitors,
-        record.shape[0],
+        FOUND + findings.shape[0] + 1,
+        newton.SLOPES + 6 * monitors,
+        READINGS * (monitors + 1),
+        varying.shape[0],
+        (steerers + 6) * monitors,
+        max(7, probes.shape[0] // found.PROBED) * own.SIZE,
     )
-    work = allocate(sum(sizes) + count * row.STRIDE, NARROW)
-    inputs = work + sizes[0]
-    readings = inputs + sizes[1]
-    gain = readings + sizes[2]
-    trail = gain + sizes[3]
-    stages = trail + sizes[4]
-    for at in range(sizes[0] + sizes[1] + sizes[2]):
-        work[at] = 0.0
-    begin = block * vectors * NARROW
-    for first in range(begin, min(begin + vectors * NARROW, samples), NARROW):
-        gather(inputs, varying, first, NARROW)
-        gather(work + FOUND, found, first, NARROW)
-        _read_stage(work + GIVEN, inputs, table, sources, count)
-        for column in range(col.ANOMALY, col.ETA + 1):
-            work[BEAM + column] = work[GIVEN + column]
-        for index in range(count):
-            kind, flags = codes[index, col.KIND], codes[index, col.FLAGS]
-            if first == begin or flags & col.VARIES:
-                _read_stage(work + GIVEN, inputs, table, sources, index)
-                row.prepare(stages + index * row.STRIDE, work + GIVEN, work + BEAM, kind, flags)
+    work = allocate(sum(sizes) + codes.shape[0] * coef.STRIDE, RINGS)
+    solver = work + sizes[0]
+    readings = solver + sizes[1]
+    inputs = readings + sizes[2]
+    gain = inputs + sizes[3]
+    particles = gain + sizes[4]
+    for row in range(sizes[0] + sizes[1] + sizes[2]):
+        work[row] = 0.0
+    if not asked & found.CAVITIES:
+        asked |= found.ONE_MOMENTUM
+    begin = block * vectors * RINGS
+    for first in range(begin, min(begin + vectors * RINGS, samples), RINGS):
+        trail = rows_of(trails, RINGS) + first // RINGS * trails.shape[1]
+        ring = work, particles + sizes[5], readings, trail, table, codes
+        gather(inputs, varying, first, RINGS)
+        gather(work + FOUND, findings, first, RINGS)
+        set_up(ring, inputs, sources, first == begin)
+        if asked & found.PROBE:
+            _probe(ring, particles, probes, first, asked & ~(found.ONE_MOMENTUM | found.CAVITIES))
+            continue
+        if asked & found.ONE_MOMENTUM:
+            _share_momentum(ring, particles, first == begin)
+        else:
+            delta = work + (FOUND + found.START + own.DELTA)
+            delta[0] = where_positive(work[FOUND + found.FOCUS], delta[0], work[BEAM + col.OFFSET])
         if first == begin or gains.shape[0] > 1:
-            for place in range(NARROW):
-                own = gain_of[min(first + place, samples - 1)]
-                for at in range(sizes[3]):
-                    set_lane(gain, at, place, gains[own, at // monitors, at % monitors])
-        if asked & col.SOLVE:
-            _solve(work, stages, readings, gain, table, codes, (monitors, steerers))
-        if asked & col.COUNT_TURNS:
-            _launch(work)  # tunes need the matrix on the orbit itself
-            turn(work, stages, readings, trail, table, codes, PARTICLES, 0)
-            _take_matrix(work, readings, readings, 0, work[GIVEN + row.ZERO] + 1.0)
-            _store_traces(work, work + FOUND + col.TRACES)
-            _launch_modes(work)
-            turn(work, stages, readings, trail, table, codes, 3, asked & col.COUNT_TURNS)
-        _launch(work)
-        spin = work + FOUND + col.SPIN
-        for at in range(6):
-            spin[at] = 0.0 if at else 1.0
-        work[FOUND + col.DELAY] = 0.0
-        turn(work, stages, readings, trail, table, codes, 1, asked & (col.FOLLOW_SPIN | col.RECORD))
-        store(spin, renormalised(load(spin)))
-        scatter(work + FOUND, found, first, NARROW)
-        scatter(trail, record, first, NARROW)
+            for place in range(RINGS):
+                which = gain_of[min(first + place, samples - 1)]
+                for at in range(sizes[4]):
+                    set_lane(gain, at, place, gains[which, at // monitors, at % monitors])
+        if asked & found.SOLVE:
+            searching = asked & (found.CAVITIES | found.ONE_MOMENTUM)
+            _solve(ring, (solver, particles, gain, monitors, steerers), searching)
+        _follow_spin(ring, particles, asked)
+        if asked & (found.MATRIX | found.COUNT_CROSSINGS):
+            _find_optics(ring, solver, particles, asked)
+            scatter(solver + newton.MATRIX, matrices, first, RINGS)
+        scatter(work + FOUND, findings, first, RINGS)
     release(work)

@@ -1,197 +1,278 @@
-"""Carrying particles through the parts of a stage. A particle is four rows: x, px, y, py.
+"""Carrying particles through straight elements.
 
-Two terms of third order are kept, since they do not depend on a magnet's gap: the longer path of a
-slanted orbit, and a quadrupole's ends. They are taken on the first particle alone, so the tunes
-are those of the second-order maps, as in MAD-X.
+Every map is symplectic in all six coordinates: it follows from a Hamiltonian or a generating
+function, and ``PATH`` gains that function's derivative by δ. Drifts and quadrupoles hold to third
+order in the slopes. Each function loops over the particles by itself, since the processor overlaps
+the rounds of a short loop, but not those of a long one.
 """
 
-from ..maths import turned
+import math
+
+from ..maths import cos_sin, cos_sin_of, polynomial, turned
 from ..runtime.kernel import inlined, subroutine
-from ..runtime.simd import Rows, Vector, fma, where_positive
-from . import coefficients as row
-from .spin_rules import Point
+from ..runtime.simd import Rows, Vector, fma, larger, reload_rows, sqrt, where_positive
+from . import coefficients as coef
+from . import particles as own
+from . import stages as col
+from .particles import PATH, SIZE, WEAKENING, load, store, take_momentum, zeta_after
+from .spin_rules import Point, direction_of
+
+# cos φ and sin φ / φ in powers of φ⁴: the even terms in φ², and the odd ones. Good for φ < 0.33.
+_EVEN_COSINE, _ODD_COSINE, _EVEN_SINE, _ODD_SINE = (
+    tuple(1 / math.factorial(n) for n in orders)
+    for orders in ((12, 8, 4, 0), (10, 6, 2), (9, 5, 1), (11, 7, 3))
+)
 
 
 @inlined
-def load(particle: Rows) -> Point:
-    return particle[0], particle[1], particle[2], particle[3]
+def drifted(
+    point: Point, path: Vector, length: Vector, slanted: Vector
+) -> tuple[Point, Vector, Vector]:
+    """The point and the path behind a drift, and the slope's square.
+
+    The third-order term, which is the longer way of a slanted path, is that of ``slanted`` metres.
+    """
+    x, ux, y, uy = point
+    squared = fma(ux, ux, uy * uy)
+    way = fma(0.5 * slanted, squared, length)
+    path = fma(squared, fma(0.375 * slanted, squared, 0.5 * length), path)
+    return (fma(way, ux, x), ux, fma(way, uy, y), uy), path, squared
 
 
 @inlined
-def store(particle: Rows, point: Point) -> None:
-    particle[0], particle[1], particle[2], particle[3] = point
-
-
-@inlined
-def store_where(test: Vector, particle: Rows, point: Point) -> None:
-    """Only in the lanes where ``test`` is positive."""
-    particle[0] = where_positive(test, point[0], particle[0])
-    particle[1] = where_positive(test, point[1], particle[1])
-    particle[2] = where_positive(test, point[2], particle[2])
-    particle[3] = where_positive(test, point[3], particle[3])
-
-
-@inlined
-def drifted(point: Point, length: Vector) -> Point:
-    x, px, y, py = point
-    return fma(length, px, x), px, fma(length, py, y), py
-
-
-@inlined
-def _slant(particle: Rows, length: Vector) -> tuple[Vector, Vector]:
-    """What x and y gain because the path is longer than ``length``."""
-    px, py = particle[1], particle[3]
-    extra = 0.5 * length * fma(px, px, py * py)
-    return extra * px, extra * py
+def _slanted(point: Point, path: Vector, length: Vector) -> tuple[Point, Vector, Vector]:
+    """The same for the third-order term alone."""
+    x, ux, y, uy = point
+    squared = fma(ux, ux, uy * uy)
+    way = (0.5 * length) * squared
+    return (fma(way, ux, x), ux, fma(way, uy, y), uy), fma(0.75 * way, squared, path), squared
 
 
 @subroutine
-def drift(particles: Rows, count: int, length: Vector) -> None:
-    across, up = _slant(particles, length)
-    for at in range(0, 4 * count, 4):
-        particles[at] += fma(length, particles[at + 1], across)
-        particles[at + 2] += fma(length, particles[at + 3], up)
-
-
-@subroutine
-def cross_slant(particles: Rows, count: int, length: Vector) -> None:
-    """The slant over a ``length`` of a body."""
-    across, up = _slant(particles, length)
-    for at in range(0, 4 * count, 4):
-        particles[at] += across
-        particles[at + 2] += up
-
-
-@subroutine
-def cross_end(particles: Rows, count: int, length: Vector, rise: Vector) -> None:
-    """The same, and a quadrupole's end where its gradient has this ``rise``."""
-    x, px, y, py = load(particles)
-    across, up = _slant(particles, length)
-    xx, yy, xy, quarter = x * x, y * y, -2.0 * x * y, 0.25 * rise
-    across = fma(quarter * x, fma(1 / 3, xx, yy), across)
-    up = fma(-quarter * y, fma(1 / 3, yy, xx), up)
-    kick_x, kick_y = -quarter * fma(xx + yy, px, xy * py), quarter * fma(xx + yy, py, xy * px)
-    for at in range(0, 4 * count, 4):
-        x, px, y, py = load(particles + at)
-        store(particles + at, (x + across, px + kick_x, y + up, py + kick_y))
+def drift(particles: Rows, count: int, length: Vector, is_rough: bool) -> None:
+    if is_rough:
+        for at in range(0, SIZE * count, SIZE):
+            x, ux, y, uy = load(particles + at)
+            particles[at + own.X], particles[at + own.Y] = fma(length, ux, x), fma(length, uy, y)
+        return
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        point, particle[PATH], squared = drifted(load(particle), particle[PATH], length, length)
+        particle[own.X], particle[own.Y] = point[0], point[2]
+        particle[own.REACH] = larger(particle[own.REACH], squared)
 
 
 @subroutine
 def shift(particles: Rows, count: int, by: Rows) -> None:
-    for at in range(4 * count):
-        particles[at] += by[at & 3]
+    for at in range(0, SIZE * count, SIZE):
+        for row in range(4):
+            particles[at + row] += by[row]
 
 
 @subroutine
-def change_frame(particles: Rows, count: int, frame: Rows, is_leaning: bool) -> None:
-    """Into another frame, and along a straight line to its plane z = 0."""
-    if not is_leaning:
-        cosine, sine, across, up = frame[0], frame[3], frame[row.SHIFT], frame[row.SHIFT + 1]
-        for at in range(0, 4 * count, 4):
-            x, px, y, py = load(particles + at)
-            px, py = turned(px, py, cosine, sine)
-            x, y = fma(cosine, x, fma(-sine, y, across)), fma(sine, x, fma(cosine, y, up))
-            store(particles + at, (x, px, y, py))
-        return
-    for at in range(0, 4 * count, 4):
-        x, px, y, py = load(particles + at)
-        pz = fma(-0.5, fma(px, px, py * py), 1.0)
-        back = -fma(frame[6], x, fma(frame[7], y, frame[row.SHIFT + 2]))
-        moved = (
-            fma(frame[0], x, fma(frame[1], y, frame[row.SHIFT])),
-            fma(frame[0], px, fma(frame[1], py, frame[2] * pz)),
-            fma(frame[3], x, fma(frame[4], y, frame[row.SHIFT + 1])),
-            fma(frame[3], px, fma(frame[4], py, frame[5] * pz)),
-        )
-        store(particles + at, drifted(moved, back))
+def remember(particles: Rows, count: int) -> None:
+    """Note the orbit in front of a magnet, for the spin."""
+    for at in range(0, SIZE * count, SIZE):
+        store(particles + (at + own.BEFORE), load(particles + at))
 
 
 @inlined
-def _flowed(point: Point, flow: Rows) -> Point:
-    x, px, y, py = point
+def _at_quadrupole_end(point: Point, path: Vector, quarter: Vector) -> tuple[Point, Vector]:
+    """``quarter`` is that share of the gradient's rise (Lee-Whiting's hard end)."""
+    x, ux, y, uy = point
+    qx, qy = quarter * x, quarter * y
+    xx, yy, xy = qx * x, qy * y, (qx + qx) * y
+    across, down = x * fma(1 / 3, xx, yy), y * fma(1 / 3, yy, xx)
+    # The slopes go with the inverse of the positions' Jacobian.
+    diagonal, apart = xx + yy, xx - yy
+    inverse = fma(apart, apart, 1.0)
+    ux, uy = (
+        fma(xy, uy, fma(-diagonal, ux, ux)) * inverse,
+        fma(-xy, ux, fma(diagonal, uy, uy)) * inverse,
+    )
+    return (x + across, ux, y - down, uy), fma(across, ux, fma(-down, uy, path))
+
+
+@subroutine
+def quadrupole_end(particles: Rows, count: int, rise: Vector) -> None:
+    quarter = 0.25 * rise
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        size = quarter * particle[WEAKENING]
+        point, particle[PATH] = _at_quadrupole_end(load(particle), particle[PATH], size)
+        store(particle, point)
+
+
+@subroutine
+def quadrupole_flows(flows: Rows, particles: Rows, count: int, stage: Rows) -> None:
+    """The linear map of half a slice, for each particle's δ."""
+    half = 0.5 * stage[coef.STEP]
+    for at in range(0, SIZE * count, SIZE):
+        flow, k = flows + at, stage[coef.GRADIENT] * particles[at + WEAKENING]
+        phase = k * (half * half)
+        fourth = phase * phase
+        even, odd = polynomial(_EVEN_COSINE, fourth), polynomial(_ODD_COSINE, fourth)
+        flow[0], flow[3] = fma(-phase, odd, even), fma(phase, odd, even)
+        even, odd = polynomial(_EVEN_SINE, fourth), polynomial(_ODD_SINE, fourth)
+        sine, hyperbolic = half * fma(-phase, odd, even), half * fma(phase, odd, even)
+        flow[1], flow[2], flow[4], flow[5] = sine, -k * sine, hyperbolic, k * hyperbolic
+        flow[6] = k
+
+
+@inlined
+def _focused(point: Point, flow: Rows) -> Point:
+    x, ux, y, uy = point
     return (
-        fma(flow[0], x, fma(flow[1], px, flow[6])),
-        fma(flow[2], x, fma(flow[0], px, flow[7])),
-        fma(flow[3], y, flow[4] * py),
-        fma(flow[5], y, flow[3] * py),
+        fma(flow[0], x, flow[1] * ux),
+        fma(flow[2], x, flow[0] * ux),
+        fma(flow[3], y, flow[4] * uy),
+        fma(flow[5], y, flow[3] * uy),
     )
 
 
 @subroutine
-def linear_slice(particles: Rows, count: int, stage: Rows, left: Vector) -> None:
-    """For the lanes that have slices ``left``."""
-    for at in range(0, 4 * count, 4):
-        store_where(left, particles + at, _flowed(load(particles + at), stage + row.OUTER))
+def rough_quadrupole_slice(particles: Rows, count: int, flows: Rows, stride: int) -> None:
+    for index in range(count):
+        particle, flow = particles + SIZE * index, flows + stride * index
+        store(particle, _focused(_focused(load(particle), flow), flow))
+
+
+@subroutine
+def quadrupole_slice(particles: Rows, count: int, flows: Rows, stride: int, step: Vector) -> None:
+    """The exact linear map, with the slanted path by Simpson's rule.
+
+    In each half, ∫(x′² + y′²) ds follows from the constant x′² + y′² + k(x² − y²), and the change
+    of x·x′ + y·y′.
+    """
+    sixth, middle, eighth = step * (1 / 6), step * (2 / 3), step * 0.125
+    for index in range(count):
+        particle, flow = particles + SIZE * index, flows + stride * index
+        reload_rows()
+        point, path, squared = _slanted(load(particle), particle[PATH], sixth)
+        x, ux, y, uy = point
+        constant = fma(flow[6], (x - y) * (x + y), squared)
+        path = fma(eighth, constant, fma(-0.25, fma(x, ux, y * uy), path))
+        x, ux, y, uy = _focused(point, flow)
+        squared = fma(ux, ux, uy * uy)
+        way = (0.5 * middle) * squared
+        store(particle, (fma(way, ux, x), ux, fma(way, uy, y), uy))
+        particle[PATH] = fma(0.5 * way, squared, path)  # less its own change of x·x′ + y·y′
+    for index in range(count):
+        particle, flow = particles + SIZE * index, flows + stride * index
+        reload_rows()
+        x, ux, y, uy = point = _focused(load(particle), flow)
+        path = fma(0.25, fma(x, ux, y * uy), particle[PATH])
+        point, path, squared = _slanted(point, path, sixth)
+        particle[PATH] = fma(eighth, fma(flow[6], (x - y) * (x + y), squared), path)
+        store(particle, point)
 
 
 @inlined
-def _cubic_kick(point: Point, cubic: Rows, node: Rows, is_kept: bool) -> Point:
-    x, px, y, py = point
-    longer = cubic[0] * x
-    force = fma(cubic[0], fma(px, px, py * py), fma(cubic[1] * x, x, cubic[2] * y * y))
-    kicked = fma(longer, px, x), fma(-0.5, force, px), fma(longer, py, y), fma(-cubic[2] * x, y, py)
-    if is_kept:
-        store(node, point)
-        store(node + 4, kicked)
-    return kicked
-
-
-@subroutine
-def cubic_slice(
-    particles: Rows, count: int, stage: Rows, left: Vector, nodes: Rows, is_kept: bool
-) -> None:
-    """``nodes`` can keep a single particle on both sides of each of the two kicks."""
-    cubic = stage + row.CUBIC
-    for at in range(0, 4 * count, 4):
-        point = _flowed(load(particles + at), stage + row.OUTER)
-        point = _flowed(_cubic_kick(point, cubic, nodes, is_kept), stage + row.INNER)
-        point = _flowed(_cubic_kick(point, cubic, nodes + 8, is_kept), stage + row.OUTER)
-        store_where(left, particles + at, point)
-
-
-@subroutine
-def cross_face(particles: Rows, count: int, face: Rows) -> None:
-    slanted, upright = face[3], face[4]
-    for at in range(0, 4 * count, 4):
-        x, px, y, py = load(particles + at)
-        stretch, yy = slanted * x, y * y
-        sideways = fma(fma(face[5], x, face[0]), x, fma(face[6], yy, -slanted * y * py))
-        upwards = fma(face[7], x, fma(-upright, px, -face[1]))
-        crossed = (
-            fma(0.5, fma(upright, yy, -stretch * x), x),
-            px + fma(stretch, px, sideways),
-            fma(stretch, y, y),
-            py + fma(upwards, y, -stretch * py),
-        )
-        store(particles + at, crossed)
-
-
-@subroutine
-def focus(particles: Rows, count: int, k_x: Vector, k_y: Vector) -> None:
-    """A thin linear lens."""
-    for at in range(0, 4 * count, 4):
-        particles[at + 1] = fma(-k_x, particles[at], particles[at + 1])
-        particles[at + 3] = fma(-k_y, particles[at + 2], particles[at + 3])
+def multipole_field(poles: Rows, x: Vector, y: Vector, gradient: Vector) -> tuple[Vector, Vector]:
+    """∫B_y dz and ∫B_x dz over Bρ, with this normal ``gradient``."""
+    real = fma(poles[4], x, fma(-poles[5], y, poles[2]))
+    imaginary = fma(poles[4], y, fma(poles[5], x, poles[3]))
+    real, imaginary = (
+        fma(real, x, fma(-imaginary, y, gradient)),
+        fma(real, y, fma(imaginary, x, poles[1])),
+    )
+    return turned(real, imaginary, x, y)
 
 
 @subroutine
 def multipole_kick(
-    particles: Rows, count: int, poles: Rows, kick_x: Vector, kick_y: Vector, share: float
+    particles: Rows, count: int, poles: Rows, kick: tuple[Vector, Vector], share: float
 ) -> None:
-    """A ``share`` of a thin multipole, up to the octupole."""
-    for at in range(0, 4 * count, 4):
-        x, px, y, py = load(particles + at)
-        real, imaginary = turned(poles[4], poles[5], x, y)
-        real, imaginary = turned(real + poles[2], imaginary + poles[3], x, y)
-        real, imaginary = turned(real + poles[0], imaginary + poles[1], x, y)
-        particles[at + 1] = fma(share, kick_x - real, px)
-        particles[at + 3] = fma(share, kick_y + imaginary, py)
+    """A ``share`` of a thin magnet, from the dipole to the octupole."""
+    for at in range(0, SIZE * count, SIZE):
+        x, ux, y, uy = load(particles + at)
+        reload_rows()
+        real, imaginary = multipole_field(poles, x, y, poles[0])
+        size = share * particles[at + WEAKENING]
+        particles[at + own.SLOPE_X] = fma(size, kick[0] - real, ux)
+        particles[at + own.SLOPE_Y] = fma(size, kick[1] + imaginary, uy)
 
 
 @subroutine
-def cross_solenoid(particles: Rows, count: int, stage: Rows) -> None:
-    cosine, sine = stage[row.INNER], stage[row.INNER + 1]
-    for at in range(0, 4 * count, 4):
-        x, px, y, py = _flowed(load(particles + at), stage + row.OUTER)
-        particles[at], particles[at + 2] = turned(x, y, cosine, sine)
-        particles[at + 1], particles[at + 3] = turned(px, py, cosine, sine)
+def focus(particles: Rows, count: int, k_x: Vector, k_y: Vector, soft: Vector) -> None:
+    """A thin magnetic lens. Its ``soft`` part defocuses in y, with the square of the field."""
+    for at in range(0, SIZE * count, SIZE):
+        x, ux, y, uy = load(particles + at)
+        weakening = particles[at + WEAKENING]
+        defocusing = soft * weakening * weakening * y
+        particles[at + own.SLOPE_X] = fma(-k_x * weakening, x, ux)
+        particles[at + own.SLOPE_Y] = fma(-k_y * weakening, y, uy) + defocusing
+        particles[at + PATH] -= 0.5 * defocusing * y
+
+
+@subroutine
+def thin_bend_kick(particles: Rows, count: int, stage: Rows) -> None:
+    for at in range(0, SIZE * count, SIZE):
+        forcing = fma(stage[coef.FIELD], particles[at + own.SHORTFALL], stage[coef.PUSH])
+        particles[at + own.SLOPE_X] += forcing
+        particles[at + PATH] += stage[coef.ANGLE] * particles[at + own.X]
+
+
+@subroutine
+def field_kick(particles: Rows, count: int, stage: Rows, kick: tuple[Vector, Vector]) -> None:
+    """Of thin fields. A particle is slower where its potential energy is higher."""
+    for at in range(0, SIZE * count, SIZE):
+        particle, gradient = particles + at, stage[coef.POLES]
+        x, ux, y, uy = load(particle)
+        electric, magnetic = 1.0 - particle[own.E_SHORTFALL], particle[WEAKENING]
+        push_x, push_y = kick[0] + stage[coef.PUSH], kick[1] + stage[coef.PUSH + 1]
+        ux = fma(electric, push_x - gradient * x, fma(magnetic, stage[coef.KICK], ux))
+        uy = fma(electric, push_y + gradient * y, fma(magnetic, stage[coef.KICK + 1], uy))
+        store(particle, (x, ux, y, uy))
+        potential = 0.5 * gradient * (x - y) * (x + y) - (push_x * x + push_y * y)
+        particle[PATH] += electric * potential / (particle[own.GAMMA] * particle[own.GAMMA])
+
+
+@subroutine
+def solenoid(particles: Rows, count: int, stage: Rows) -> None:
+    """Exact: a lens for both planes, seen from a frame that turns by half the twist.
+
+    One with no length is a thin lens, for a field that is ``LRAD`` long.
+    """
+    length = stage[coef.LENGTH]
+    extent = where_positive(length, length, stage[coef.LRAD])
+    for at in range(0, SIZE * count, SIZE):
+        x, ux, y, uy = load(particles + at)
+        rate = 0.5 * stage[coef.FIELD] * particles[at + WEAKENING] / extent
+        inside_x, inside_y = fma(-rate, y, ux), fma(rate, x, uy)
+        squared = fma(inside_x, inside_x, inside_y * inside_y)
+        forward = direction_of(inside_x, inside_y)[2]
+        longer = length * squared / (forward * (1.0 + forward))
+        angle = rate * (extent + longer)
+        cosine, sine = cos_sin_of(angle)
+        thin = angle * (0.5 * rate * fma(x, x, y * y) + (x * uy - y * ux))
+        particles[at + PATH] += where_positive(length, longer, thin)
+        stays = where_positive(length, cosine, 1.0)
+        moves = (length + longer) * where_positive(abs(angle), sine / angle, 1.0)
+        pulls = -rate * where_positive(length, sine, angle)
+        x, ux = fma(stays, x, moves * ux), fma(pulls, x, stays * ux)
+        y, uy = fma(stays, y, moves * uy), fma(pulls, y, stays * uy)
+        (x, y), (ux, uy) = turned(x, y, cosine, sine), turned(ux, uy, cosine, sine)
+        store(particles + at, (x, ux, y, uy))
+
+
+@subroutine
+def update_zeta(particles: Rows, count: int, distance: Vector) -> None:
+    for at in range(0, SIZE * count, SIZE):
+        particles[at + own.ZETA], particles[at + PATH] = zeta_after(particles + at, distance), 0.0
+
+
+@subroutine
+def cavity_kick(particles: Rows, count: int, stage: Rows, beam: Rows, sign: Vector) -> None:
+    """It changes the energy, and leaves px and py. ``sign`` is that of the slip factor."""
+    beta = beam[col.BETA]
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        gain = sign * stage[coef.VOLTAGE] * cos_sin(stage[coef.WAVE_NUMBER] * particle[own.ZETA])[1]
+        momentum = 1.0 + particle[own.DELTA]
+        squared = gain * (2.0 * particle[own.GAMMA] / (beam[col.GAMMA] * beta) + gain)
+        change = squared / (momentum + sqrt(fma(momentum, momentum, squared)))
+        particle[own.DELTA] += change
+        take_momentum(particle, beam)
+        for row in (own.SLOPE_X, own.SLOPE_Y):
+            particle[row] = fma(-change * particle[WEAKENING], particle[row], particle[row])

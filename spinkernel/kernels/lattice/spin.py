@@ -1,232 +1,277 @@
-"""The spin's rotation along a closed orbit, stage by stage.
+"""The spin's rotation in magnets, by ``spin_rules``, for each particle at its own energy."""
 
-``spin`` is the six rows that ``stages.SPIN`` names. Magnets follow ``spin_rules``. In an electric
-field the spin is integrated in a frame that follows the velocity.
-Frozen spin then stands still by itself, and a tiny slope is never the difference of two large
-rotations.
-"""
-
-import math
-
-from ..maths import Quaternion, Triple, added, cross, dot, product, quaternion_of, scaled
+from ..maths import Quaternion, Triple, added, product, quaternion_of, scaled
 from ..runtime.kernel import inlined, subroutine
-from ..runtime.simd import Rows, Vector, fma, sqrt, where_positive
-from . import coefficients as row
-from . import stages as col
-from .maps import drifted, load
-from .spin_rules import (
-    Face,
-    Point,
-    Spinning,
-    bend_body,
-    direction_of,
-    pole_face,
-    soft_end,
-    solenoid_steps,
-    straight_magnet,
-)
+from ..runtime.simd import Rows, Vector, any_positive, fma, reload_rows, sqrt, where_positive
+from . import coefficients as coef
+from . import particles as own
+from . import spin_rules as rules
+from .particles import BEFORE, ROTATION, SIZE, WEAKENING, load, spinning, store
+from .spin_rules import Face, Point, Spinning
 
-_ROUNDING, _QUADRATURE = 2.0**-49, 2e-6  # relative errors of a rotation, and of one slice
-_MAGNUS = math.sqrt(3) / 12
+_SMALL_ANGLE = 0.025  # rad: up to here, four terms of a tangent are exact to rounding
 
 
 @inlined
-def _spinning(beam: Rows) -> Spinning:
-    return Spinning(beam[col.ANOMALY], beam[col.GAMMA], beam[col.BETA], beam[col.ETA])
+def follow(particle: Rows, rotation: Quaternion) -> None:
+    store(particle + ROTATION, product(rotation, load(particle + ROTATION)))
 
 
 @subroutine
-def follow(spin: Rows, rotation: Quaternion) -> None:
-    spin[0], spin[1], spin[2], spin[3] = product(rotation, load(spin))
-    spin[5] = fma(_ROUNDING, abs(rotation[1]) + abs(rotation[3]), spin[5])
+def turn_by(particle: Rows, vector: Triple) -> None:
+    """By a rotation vector of any length."""
+    follow(particle, quaternion_of(vector[0], vector[1], vector[2])[0])
 
 
 @subroutine
-def turn_by(spin: Rows, vector: Triple) -> None:
-    rotation, angle = quaternion_of(vector[0], vector[1], vector[2])
-    follow(spin, rotation)
-    spin[4] += angle
+def _finish_large_nudge(particle: Rows, vector: Triple, excess: Vector, small: Quaternion) -> None:
+    turn_by(particle, vector)
+    for row in range(4):
+        particle[ROTATION + row] = where_positive(excess, particle[ROTATION + row], small[row])
 
 
-@subroutine
-def spin_in_straight(spin: Rows, beam: Rows, before: Rows, after: Rows, fringe: bool) -> None:
-    turn_by(spin, straight_magnet(_spinning(beam), load(before), load(after), fringe))
-
-
-@subroutine
-def spin_in_soft_edge(spin: Rows, beam: Rows, stage: Rows, after: Rows) -> None:
-    about_x = soft_end(_spinning(beam), stage[row.FACES + 2] * after[2])
-    turn_by(spin, (about_x, 0.0 * about_x, 0.0 * about_x))
-
-
-@subroutine
-def spin_in_solenoid(spin: Rows, beam: Rows, stage: Rows, before: Rows, after: Rows) -> None:
-    twist, length = stage[row.FIELD], stage[row.LRAD]
-    for step in solenoid_steps(_spinning(beam), load(before), load(after), twist, length):
-        turn_by(spin, step)
-
-
-@subroutine
-def _spin_at_face(spin: Rows, beam: Rows, face: Face, point: Point, weight: Vector) -> None:
-    turn_by(spin, scaled(weight, pole_face(_spinning(beam), face, point, point[2])))
-
-
-@subroutine
-def _spin_in_span(
-    spin: Rows,
-    beam: Rows,
-    ends: tuple[Point, Point],
-    faces: tuple[Face, Face],
-    shape: Triple,
-    weight: Vector,
-) -> None:
-    arc, angle, field = shape
-    zero, focusing = 0.0 * weight, (faces[0].focusing, faces[1].focusing)
-    body, uneven = bend_body(
-        _spinning(beam), ends[0], ends[1], focusing, arc, angle, field, (zero, zero, zero)
+@inlined
+def nudge(particle: Rows, vector: Triple) -> None:
+    """The same, but quick where it is small: its quaternion is scaled to have w = 1."""
+    a, b, c = vector
+    squared = fma(a, a, fma(b, b, c * c))
+    size = fma(fma(fma(17 / 40320, squared, 1 / 240), squared, 1 / 24), squared, 0.5)
+    a, b, c = size * a, size * b, size * c
+    w, x, y, z = load(particle + ROTATION)
+    turned = (
+        fma(-a, x, fma(-b, y, fma(-c, z, w))),
+        fma(a, w, fma(b, z, fma(-c, y, x))),
+        fma(b, w, fma(c, x, fma(-a, z, y))),
+        fma(c, w, fma(a, y, fma(-b, x, z))),
     )
-    _spin_at_face(spin, beam, faces[0], ends[0], weight)
-    turn_by(spin, scaled(0.5 * weight, body))
-    turn_by(spin, scaled(weight, uneven))
-    turn_by(spin, scaled(0.5 * weight, body))
-    _spin_at_face(spin, beam, faces[1], ends[1], weight)
+    if any_positive(squared - _SMALL_ANGLE**2):
+        _finish_large_nudge(particle, vector, squared - _SMALL_ANGLE**2, turned)
+    else:
+        store(particle + ROTATION, turned)
 
 
 @inlined
-def _face(face: Rows, present: Vector, fringe: float, field: Vector) -> Face:
-    return Face(present * face[1], present * fringe * face[2], present * fringe * field)
+def _swing(particle: Rows, angle: Vector) -> None:
+    """About y, by an angle that is as small as a slope."""
+    squared = angle * angle
+    tangent = angle * fma(fma(1 / 240, squared, 1 / 24), squared, 0.5)
+    w, x, y, z = load(particle + ROTATION)
+    turned = fma(-tangent, y, w), fma(tangent, z, x), fma(tangent, w, y), fma(-tangent, x, z)
+    store(particle + ROTATION, turned)
+
+
+@inlined
+def unit_rotation(particle: Rows) -> Quaternion:
+    w, x, y, z = load(particle + ROTATION)
+    scale = 1.0 / sqrt(fma(w, w, fma(x, x, fma(y, y, z * z))))
+    return scale * w, scale * x, scale * y, scale * z
+
+
+@subroutine
+def spin_into_frame(particles: Rows, count: int, frame: Rows, is_leaning: bool) -> None:
+    rotation = load(frame + coef.QUATERNION)
+    for at in range(0, SIZE * count, SIZE):
+        if is_leaning:
+            follow(particles + at, rotation)
+        else:
+            (c, _, _, s), (w, x, y, z) = rotation, load(particles + (at + ROTATION))
+            turned = fma(c, w, -(s * z)), fma(c, x, -(s * y)), fma(c, y, s * x), fma(c, z, s * w)
+            store(particles + (at + ROTATION), turned)
+
+
+@subroutine
+def spin_by(particles: Rows, count: int, vector: Triple) -> None:
+    for at in range(0, SIZE * count, SIZE):
+        turn_by(particles + at, vector)
+
+
+@subroutine
+def spin_in_straight(particles: Rows, count: int, beam: Rows, fringe: bool) -> None:
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        ends = load(particle + BEFORE), load(particle)
+        nudge(particle, rules.straight_magnet(spinning(particle, beam), ends[0], ends[1], fringe))
+
+
+@subroutine
+def spin_in_quadrupole(particles: Rows, count: int, beam: Rows, stage: Rows) -> None:
+    """The rotation vectors wait in ``NODES``, which keeps both loops short."""
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        reload_rows()
+        before, after, it = load(particle + BEFORE), load(particle), spinning(particle, beam)
+        inverse, twelfth = stage[coef.LENS_SHAPE], stage[coef.LENS_SHAPE + 1]
+        shape = fma(inverse, particle[own.DELTA], inverse), twelfth * particle[WEAKENING]
+        extra = rules.thick_lens(it, before, after, shape)
+        x, y, z = added(rules.straight_magnet(it, before, after, True), extra)
+        particle[own.NODES], particle[own.NODES + 1], particle[own.NODES + 2] = x, y, z
+    for at in range(0, SIZE * count, SIZE):
+        vector = particles + (at + own.NODES)
+        nudge(particles + at, (vector[0], vector[1], vector[2]))
+
+
+@subroutine
+def spin_in_soft_edge(particles: Rows, count: int, beam: Rows, stage: Rows) -> None:
+    """A face that is a row of its own does not know which end it is, so it acts only about x."""
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        face = _face(particle, stage + coef.FACES, stage[coef.FIELD])
+        zero = 0.0 * face.field
+        about_x = rules.soft_end(spinning(particle, beam), face, particle[own.Y], zero, 1.0)[0][0]
+        nudge(particle, (about_x, zero, zero))
+
+
+@subroutine
+def _through_solenoid(
+    particle: Rows, beam: Rows, ends: tuple[Point, Point], twist: Vector, length: Vector
+) -> None:
+    twist = twist * particle[WEAKENING]
+    for step in rules.solenoid_steps(spinning(particle, beam), ends[0], ends[1], twist, length):
+        turn_by(particle, step)
+
+
+@subroutine
+def spin_in_solenoid(particles: Rows, count: int, beam: Rows, stage: Rows) -> None:
+    extent = where_positive(stage[coef.LENGTH], stage[coef.LENGTH], stage[coef.LRAD])
+    for at in range(0, SIZE * count, SIZE):
+        ends = load(particles + (at + BEFORE)), load(particles + at)
+        _through_solenoid(particles + at, beam, ends, stage[coef.FIELD], extent)
+
+
+@subroutine
+def spin_in_thin_solenoid(particles: Rows, count: int, beam: Rows, stage: Rows) -> None:
+    """As in a tilted one of any length, which the beam crosses at its centre."""
+    across, up = stage[coef.PUSH], stage[coef.PUSH + 1]
+    zero = 0.0 * across
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        _, ux, _, uy = load(particle + BEFORE)
+        before = 0.5 * across, ux - across, 0.5 * up, uy - up
+        after = zero, particle[own.SLOPE_X] - across, zero, particle[own.SLOPE_Y] - up
+        turn_by(particle, (up, -across, zero))
+        _through_solenoid(particle, beam, (before, after), stage[coef.FIELD], zero + 1.0)
+        turn_by(particle, (-up, across, zero))
+
+
+@subroutine
+def spin_in_cavity(particles: Rows, count: int, beam: Rows) -> None:
+    """Its field turns the velocity of a slanted particle, and the spin a share of that."""
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        (_, ux, _, uy), speed = load(particle + BEFORE), particle[own.BETA]
+        share = fma(particle[own.PRECESSION], speed * speed, 1.0 - 1.0 / particle[own.GAMMA])
+        change = uy - particle[own.SLOPE_Y], particle[own.SLOPE_X] - ux, 0.0 * ux
+        nudge(particle, scaled(share, change))
+
+
+@inlined
+def _face(particle: Rows, face: Rows, field: Vector) -> Face:
+    weakening = particle[WEAKENING]
+    return Face(field * weakening, face[coef.TANGENT], face[coef.SOFT] * (weakening * weakening))
+
+
+@inlined
+def _cross_face(
+    particle: Rows, it: Spinning, face: Face, end: int, felt: float, is_soft: bool
+) -> None:
+    """Fill in the half of ``NODES`` and ``AT_FACES`` for the entry, ``end`` 0, or the exit, 1."""
+    point, sense = load(particle + (own.X if end else BEFORE)), 1.0 - 2.0 * end
+    heading, pitch = rules.heading_of(point)
+    height, kick = rules.face_crossing(face, point, sense)
+    vector = rules.pole_face(it, felt * face.field * height, kick, pitch, sense)
+    if is_soft:
+        extra, on_shape = rules.soft_end(it, face, height, fma(-0.5 * sense, kick, pitch), sense)
+        vector = added(vector, extra)
+        particle[own.SHAPE_TERM] += on_shape
+    seen, rotation = particle + (own.NODES + 4 * end), particle + (own.AT_FACES + 3 * end)
+    store(seen, (height, fma(-sense, kick, pitch), heading, face.tangent))
+    rotation[0], rotation[1], rotation[2] = vector
+
+
+@subroutine
+def find_face_rotations(
+    particles: Rows, count: int, beam: Rows, stage: Rows, end: int, present: Vector, fringe: bool
+) -> None:
+    """A lane in which the face is not ``present``, as between two slices, gets none."""
+    rows, field = stage + (coef.FACES + end * coef.FACE_ROWS), present * stage[coef.FIELD_PER_METRE]
+    is_soft = fringe and any_positive(abs(rows[coef.SOFT]))
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        reload_rows()
+        k, tangent, soft = _face(particle, rows, field)
+        face = Face(k, present * tangent, present * soft)
+        _cross_face(particle, spinning(particle, beam), face, end, 1.0 * fringe, is_soft)
+
+
+@subroutine
+def _turn_at_face(particles: Rows, count: int, end: int) -> None:
+    """Between the design's frame outside, and the level one that follows the beam inside."""
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        rotation, heading = particle + (own.AT_FACES + 3 * end), particle[own.NODES + 4 * end + 2]
+        if not end:
+            _swing(particle, -heading)
+        nudge(particle, (rotation[0], rotation[1], rotation[2]))
+        if end:
+            _swing(particle, heading)
+
+
+@subroutine
+def spin_in_uniform_bend(particles: Rows, count: int, beam: Rows, angle: Vector) -> None:
+    """After ``find_face_rotations`` for both ends."""
+    _turn_at_face(particles, count, 0)
+    for at in range(0, SIZE * count, SIZE):
+        particle, seen = particles + at, particles + (at + own.NODES)
+        turning = (seen[6] - seen[2]) - angle
+        x, y, z = rules.uniform_bend(spinning(particle, beam), turning, seen[1], seen[5])
+        follow(particle, quaternion_of(x, y, z)[0])
+    _turn_at_face(particles, count, 1)
 
 
 @subroutine
 def spin_in_bend(
-    spin: Rows,
-    beam: Rows,
-    stage: Rows,
-    before: Rows,
-    after: Rows,
-    spans: Vector,
-    span: Vector,
-    fringe: bool,
+    particles: Rows, count: int, beam: Rows, stage: Rows, arc: Vector, share: Vector, fringe: bool
 ) -> None:
-    """One of a bend's ``spans``, counted from 1; nothing in a lane whose ``span`` is 0."""
-    field, felt, share = stage[row.FIELD] / stage[row.LENGTH], 1.0 * fringe, 1.0 / spans
-    faces = (
-        _face(stage + row.FACES, where_positive(span - 1.0, 0.0, 1.0), felt, -field),
-        _face(
-            stage + row.FACES + row.FACE_ROWS, where_positive(spans - span, 0.0, 1.0), felt, field
-        ),
-    )
-    shape = scaled(share, (stage[row.LENGTH], stage[row.ANGLE], stage[row.FIELD]))
-    _spin_in_span(
-        spin, beam, (load(before), load(after)), faces, shape, where_positive(span, 1.0, 0.0)
-    )
+    """The same for a ``share`` of any bend, which is ``arc`` long."""
+    angle, gradient = share * stage[coef.ANGLE], stage[coef.GRADIENT] * (1.0 * fringe)
+    _turn_at_face(particles, count, 0)
+    for at in range(0, SIZE * count, SIZE):
+        particle, seen = particles + at, particles + (at + own.NODES)
+        before, after, weakening = load(particle + BEFORE), load(particle), particle[WEAKENING]
+        length = rules.path_between_faces(before, after, (seen[3], seen[7]), arc, angle)
+        field = share * stage[coef.FIELD] * weakening * where_positive(arc, length / arc, 1.0)
+        body, uneven = rules.bend_body(
+            spinning(particle, beam),
+            ((before[0], before[1], seen[0], seen[1]), (after[0], after[1], seen[4], seen[5])),
+            (seen[6] - seen[2]) - angle,
+            length,
+            field,
+            (gradient * arc * weakening, gradient * weakening),
+        )
+        pitch, zero = 0.5 * (seen[1] + seen[5]), 0.0 * arc
+        rise, (x, y, z) = (0.5 * (seen[1] - seen[5]), zero, zero), rules.pitched(body, pitch)
+        half = quaternion_of(0.5 * x, 0.5 * y, 0.5 * z)[0]
+        nudge(particle, rise)
+        follow(particle, half)
+        nudge(particle, rules.pitched(uneven, pitch))
+        follow(particle, half)
+        nudge(particle, rise)
+    _turn_at_face(particles, count, 1)
 
 
 @subroutine
-def spin_in_thin_bend(
-    spin: Rows, beam: Rows, stage: Rows, before: Rows, after: Rows, fringe: bool
-) -> None:
+def spin_in_thin_bend(particles: Rows, count: int, beam: Rows, stage: Rows, fringe: bool) -> None:
     """It has the ends of the slice that it stands for. Those of its neighbours cancel them."""
-    arc = (1.0 * fringe) * stage[row.LRAD]
-    field, zero = where_positive(arc, stage[row.FIELD] / arc, 0.0), 0.0 * arc
-    ends = drifted(load(before), -0.5 * arc), drifted(load(after), 0.5 * arc)
-    faces = Face(zero, zero, -field), Face(zero, zero, field)
-    _spin_in_span(spin, beam, ends, faces, (arc, stage[row.ANGLE], stage[row.FIELD]), zero + 1.0)
-
-
-@subroutine
-def face_velocity(spin: Rows, point: Rows, sense: float) -> None:
-    """Into the frame that follows the velocity if ``sense`` is -1, and back if it is +1."""
-    x, y, z = direction_of(point[1], point[3])
-    norm = 1.0 / sqrt(2.0 + 2.0 * z)
-    follow(spin, ((1.0 + z) * norm, -sense * norm * y, sense * norm * x, 0.0 * norm))
-
-
-@subroutine
-def _beyond_velocity(
-    beam: Rows, point: Point, potential: Vector, b: Triple, e: Triple, curvature: Vector
-) -> Triple:
-    """Thomas-BMT less the rotation of the velocity, per length of the design path.
-
-    ``e`` is the gradient of the ``potential``, and the result is in the velocity's frame.
-    """
-    G, beta = beam[col.ANOMALY], beam[col.BETA]
-    design = beam[col.GAMMA] * beta
-    energy = 1.0 - beta * beta * potential
-    gain = -potential * (1.0 + energy)  # of the momentum's square
-    momentum = sqrt(1.0 + gain)
-    gamma, inverse = beam[col.GAMMA] * energy, 1.0 / momentum
-    u = direction_of(point[1] * inverse, point[3] * inverse)
-    path = (1.0 + curvature * point[0]) * inverse / u[2]
-    b_along, e_along, dipole = dot(b, u), dot(e, u), 0.5 * beam[col.ETA]
-    magic = design * design * G
-    motional = -((magic - 1.0) + magic * gain) * inverse / beam[col.GAMMA]
-    parallel = (1.0 - G * (gamma - 1.0)) * b_along - dipole * beta * (gamma - 1.0) * e_along
-    rate = added(scaled(G * gamma, b), scaled(dipole * beta * gamma, e))
-    rate = added(rate, cross(u, added(scaled(motional, e), scaled(dipole * design * momentum, b))))
-    x, y, z = scaled(path, added(rate, scaled(parallel, u)))
-
-    # The velocity's frame is the shortest turn away from the design's, so it twists as it goes.
-    pull = energy * inverse
-    turn_x = curvature * u[2] + path * (b[1] - pull * e[0])
-    turn_y = -path * (b[0] + pull * e[1])
-    lean, forward = 1.0 / (1.0 + u[2]), dot((x, y, z), u)
-    twist = curvature * u[1] + (u[0] * turn_y - u[1] * turn_x) * lean
-    return x - u[0] * lean * (z + forward), y - u[1] * lean * (z + forward), forward + twist
-
-
-@subroutine
-def _potential(stage: Rows, x: Vector, y: Vector) -> Triple:
-    """With its derivatives by x and by y."""
-    terms = stage + row.POTENTIAL
-    vertical = terms[2] + terms[4] * x
-    value = x * (terms[0] + x * (0.5 * terms[1] + (1 / 6) * terms[3] * x)) + 0.5 * vertical * y * y
-    by_x = terms[0] + (x * (terms[1] + 0.5 * terms[3] * x) + 0.5 * terms[4] * y * y)
-    return value, by_x, vertical * y
-
-
-@inlined
-def halfway(a: Rows, b: Rows) -> Point:
-    return 0.5 * (a[0] + b[0]), 0.5 * (a[1] + b[1]), 0.5 * (a[2] + b[2]), 0.5 * (a[3] + b[3])
-
-
-@subroutine
-def _rate_at_node(beam: Rows, stage: Rows, node: Rows) -> Triple:
-    point, per_metre = halfway(node, node + 4), 1.0 / stage[row.LENGTH]
-    potential, by_x, by_y = _potential(stage, point[0], point[2])
-    zero = 0.0 * per_metre
-    b, e = (zero, -stage[row.FIELD] * per_metre, zero), (by_x, by_y, zero)
-    return _beyond_velocity(beam, point, potential, b, e, stage[row.ANGLE] * per_metre)
-
-
-@subroutine
-def spin_in_electric_slice(spin: Rows, beam: Rows, stage: Rows, nodes: Rows, left: Vector) -> None:
-    """Magnus's expansion, to fourth order."""
-    step = where_positive(left, stage[row.STEP], 0.0)
-    first, second = _rate_at_node(beam, stage, nodes), _rate_at_node(beam, stage, nodes + 8)
-    mean = scaled(0.5 * step, added(first, second))
-    turn_by(spin, added(mean, scaled(_MAGNUS * step * step, cross(second, first))))
-    spin[5] = fma(_QUADRATURE * step, abs(first[0]) + abs(second[0]), spin[5])
-
-
-@subroutine
-def spin_at_electric_end(spin: Rows, beam: Rows, stage: Rows, point: Rows, sign: float) -> None:
-    """The fields along z where the potential steps: ``sign`` is +1 at the entry, -1 at the exit."""
-    potential = _potential(stage, point[0], point[2])[0]
-    zero, fringe = 0.0 * potential, -sign * stage[row.FIELD] / stage[row.LENGTH] * point[2]
-    # The bulge of B_y at a magnet's end undoes the sideways push of its B_z.
-    b, e = (zero, fringe * point[3], fringe), (zero, zero, sign * potential)
-    turn_by(spin, _beyond_velocity(beam, load(point), 0.5 * potential, b, e, zero))
-
-
-@subroutine
-def spin_in_thin_field(spin: Rows, beam: Rows, stage: Rows, before: Rows, after: Rows) -> None:
-    """What the magnetic field did not do of the deflection, the electric one did."""
-    kick_x, kick_y = stage[row.KICK], stage[row.KICK + 1]
-    zero = 0.0 * kick_x
-    e_z = stage[row.SCALE] * stage[row.TURN + 2]
-    e = kick_x - (after[1] - before[1]), kick_y - (after[3] - before[3]), e_z
-    face_velocity(spin, before, -1.0)
-    b = -kick_y, kick_x, zero
-    turn_by(spin, _beyond_velocity(beam, halfway(before, after), zero, b, e, zero))
-    face_velocity(spin, after, 1.0)
+    arc, one = (1.0 * fringe) * stage[coef.LRAD], 0.0 * stage[coef.LRAD] + 1.0
+    for at in range(0, SIZE * count, SIZE):
+        store(particles + (at + own.KEPT), load(particles + at))
+        for end, way in ((at + BEFORE, -0.5 * arc), (at + own.X, 0.5 * arc)):
+            x, ux, y, uy = load(particles + end)
+            store(particles + end, (fma(way, ux, x), ux, fma(way, uy, y), uy))
+    for end in range(2):
+        find_face_rotations(
+            particles, count, beam, stage, end, where_positive(arc, one, 0.0), fringe
+        )
+    spin_in_bend(particles, count, beam, stage, arc, one, fringe)
+    for at in range(0, SIZE * count, SIZE):
+        store(particles + at, load(particles + (at + own.KEPT)))

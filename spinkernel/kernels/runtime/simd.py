@@ -6,6 +6,7 @@ has. Nothing is reordered or fused unless the source says ``fma``, so a sample's
 not depend on its lane, its neighbours or the vector width.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +29,7 @@ _CHOSEN = getattr(config, "CPU_FEATURES", None)  # NUMBA_CPU_FEATURES
 _FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # Two registers a variable: enough independent work to hide the FMA latency, and no spills.
 WIDE = 16 if "+avx512f" in _FEATURES else 8
+REGISTER = WIDE // 2
 # LLVM makes a masked store of `row = where(..., new, row)`, which AVX2 does very slowly on AMD.
 _AVOIDS_MASKS = "+avx2" in _FEATURES and "+avx512f" not in _FEATURES
 
@@ -172,6 +174,10 @@ def _row_pointer(context: Any, builder: Any, call: Any, values: Any) -> Any:
     return builder.bitcast(_row_address(context, builder, call, values), vector.as_pointer())
 
 
+def _alignment(call: Any) -> int:
+    return min(_CACHE_LINE, 8 * call.args[0].width)
+
+
 def _row_operation(function: Callable[..., Any], result: Callable[[LaneRows], Any]) -> None:
     class Typing(AbstractTemplate):
         key = function
@@ -192,13 +198,13 @@ lower_builtin(operator.add, LaneRows, types.Integer)(_row_address)
 
 @lower_builtin(operator.getitem, LaneRows, types.Integer)
 def _load_row(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    return builder.load(_row_pointer(context, builder, call, values), align=_CACHE_LINE)
+    return builder.load(_row_pointer(context, builder, call, values), align=_alignment(call))
 
 
 @lower_builtin(operator.setitem, LaneRows, types.Integer, types.Any)
 def _store_row(context: Any, builder: Any, call: Any, values: Any) -> Any:
     vector = _broadcast(context, builder, values[2], call.args[2], call.args[0].width)
-    builder.store(vector, _row_pointer(context, builder, call, values), align=_CACHE_LINE)
+    builder.store(vector, _row_pointer(context, builder, call, values), align=_alignment(call))
     return context.get_dummy_value()
 
 
@@ -258,6 +264,38 @@ def set_lane(_: Any, rows: Any, row: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(rows, row, types.intp, types.float64), emit
+
+
+@_intrinsic
+def any_positive(_: Any, vector: Any) -> Any:
+    """Whether any lane is above 0. A branch on it must leave each lane's own result the same."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        positive = builder.fcmp_ordered(">", values[0], ir.Constant(values[0].type, None))
+        bits = builder.bitcast(positive, ir.IntType(vector.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector), emit
+
+
+@partial(_intrinsic, literal=True)
+def rows_of(_: Any, array: Any, width: Any) -> Any:
+    """The memory of an array from ``aligned_rows``, as rows of vectors."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return LaneRows(width.literal_value)(array, width), emit
+
+
+def aligned_rows(shape: tuple[int, ...], width: int) -> Any:
+    """An uninitialised array of ``(*shape, width)``, which a kernel can use through ``rows_of``."""
+    size = math.prod(shape) * width
+    room = np.empty(size + _CACHE_LINE // 8)
+    start = -room.ctypes.data % _CACHE_LINE // 8
+    return room[start : start + size].reshape(*shape, width)
 
 
 @_intrinsic

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ...errors import InputError, unknown
-from ...kernels.lattice import stages as col
+from ...kernels.lattice import findings as found
 from ...model.description import tolerant
 from ...model.dynamics.one_turn import solution
 from ...model.elements import Element
@@ -124,7 +124,7 @@ def _explains(setup: Setup, settings: Mapping[str, float], spared: set[str]) -> 
     )
     own = {name: v for name, v in settings.items() if name.rpartition(".")[0] not in spared}
     theirs, without, ours = (
-        solution(tolerant(ring), col.RECORD).along()[:4]
+        solution(tolerant(ring), found.RECORD).along()[:4]
         for ring in (setup, design, design.replace(**own))
     )
     hidden = np.abs(without - theirs).max()

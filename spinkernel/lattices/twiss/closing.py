@@ -4,16 +4,16 @@ import math
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
-from ...kernels.lattice import stages as col
+from ...kernels.lattice import findings as found
 from ...model.description import beam, path_of, static
-from ...model.dynamics.closed_orbit import Solution, meeting_their_table
-from ...model.dynamics.one_turn import solution
+from ...model.dynamics.one_turn import SLIGHT_TUNE_SHIFT, solution, third_order_tune_shift
+from ...model.dynamics.table_orbit import meeting_their_table
 from ...model.setup import Setup
 from .magnets import lacking_columns
 from .rows import Twiss
 
 _SAME_TUNE, _OTHER_OPTICS = 1e-4, 1e-2
-_SLIGHT_SHIFT, _LARGEST_SHIFT = 3e-4, 1e-2  # of a tune
+_LARGEST_SHIFT = 1e-2  # of a tune
 _STAYS_FIXED = "The orbit stays fixed when a setting changes, since "
 
 
@@ -39,16 +39,16 @@ def _closed(setup: Setup, twiss: Twiss) -> tuple[Setup, list[str]]:
     ring = meeting_their_table(path_of(setup), beam(setup))[: len(static(setup))]
     closed = setup.replace(elements=[*ring, *setup.elements[len(ring) :]], orbit="closed")
     try:
-        solved = solution(closed, col.COUNT_TURNS)
+        solved = solution(closed, found.COUNT_CROSSINGS)
     except InputError as error:
         raise InputError(f"by the table's columns {error}") from None
-    return closed, _on_a_large_orbit(solved) + _on_other_tunes(solved.tunes(), twiss)
+    return closed, _on_a_large_orbit(closed) + _on_other_tunes(solved.second_order_tunes(), twiss)
 
 
-def _on_a_large_orbit(solved: Solution) -> list[str]:
+def _on_a_large_orbit(setup: Setup) -> list[str]:
     """The other code's orbit lacks third-order terms, so it is no reference where they count."""
-    shift = solved.third_order_tune_shift() if solved.allowance else 0.0
-    if shift < _SLIGHT_SHIFT:
+    shift = third_order_tune_shift(setup)
+    if shift < SLIGHT_TUNE_SHIFT:
         return []
     cause = (
         "the lattice's own orbit is so large that terms of third order, such as the quadrupoles' "

@@ -10,6 +10,7 @@ from .rows import Row, Twiss
 _NO_ANGLE = 1e-12  # rad: users give a steering multipole ANGLE=1e-20, so that the frame goes on
 _CLOSED, _NEARLY_CLOSED, _OPEN = 1e-7, 1e-6, 1e-2  # rad
 _COARSE = 1e-7  # a rounding, from which on the angles are made to add up
+_TEN_DIGITS = 1e-9  # rad: what MAD-X's usual format may leave of a turn
 
 
 def upright(normal: float, skew: float, poles: int) -> tuple[float, float]:
@@ -41,7 +42,7 @@ def one_turn(twiss: Twiss, source: str) -> tuple[list[Row], bool, list[str]]:
     if abs(total - turn) > max(blur, _CLOSED) and any(map(_hides_its_angle, rows)):
         rows = _as_the_orbit_shows(twiss, total, turn, source)
         total = _total(rows)
-    elif 1e-12 < abs(total - turn) <= blur:
+    elif 1e-12 < abs(total - turn) <= max(blur, _TEN_DIGITS):
         return _scaled(rows, turn / total), turn > 0, []
     if abs(total - turn) > _OPEN:
         raise InputError(
@@ -56,7 +57,11 @@ def _total(rows: list[Row]) -> float:
 
 
 def _with_angle(row: Row, angle: float) -> Row:
-    return dataclasses.replace(row, cells=row.cells | {"ANGLE": angle})
+    """A thick bend whose field is its design's stays so."""
+    follows = row.length and row.cells.get("K0L") == row.cells.get("ANGLE")
+    return dataclasses.replace(
+        row, cells=row.cells | {"ANGLE": angle} | ({"K0L": angle} if follows else {})
+    )
 
 
 def _scaled(rows: list[Row], factor: float) -> list[Row]:

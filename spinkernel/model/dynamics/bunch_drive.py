@@ -11,12 +11,13 @@ from ...errors import AccuracyError
 from ...kernels.arrays import Floats
 from ...kernels.drive import columns as row
 from ..bunch import Bunch, Particles
-from ..description import Description, beam, driver, revolution_frequency
+from ..description import Description, beam, revolution_frequency
 from ..numbers import (
     Value,
     unchecked_copy,
 )
 from .one_turn import off_momentum, orbit, slip_factor
+from .rf_frequency import frequency_of
 from .stable_axis import FROZEN_TUNE
 
 _MOMENTUM_STEP = 1e-6
@@ -56,8 +57,9 @@ def coupling_of(setup: Description, bunch: Bunch) -> Coupling:
         )
         chromaticity = (high - low - np.rint(high - low)) / (2 * _MOMENTUM_STEP)  # Gγβ² if magnetic
         slip = slip_factor(setup) if bunch.slip_factor == "lattice" else slip
-    sense, f_rev, rf = beam(setup).sense, revolution_frequency(setup), driver(setup)
-    f_rf = (rf.harmonic + orbit(setup).spin_tune) * f_rev + rf.detuning
+    sense, f_rev, tune = beam(setup).sense, revolution_frequency(setup), orbit(setup).spin_tune
+    rf = frequency_of(setup, tune)
+    f_rf = (rf.harmonic + tune + rf.detuning) * f_rev
     # Summed over the turns, Δp/p is the change of the arrival time over slip factor and period.
     spin = sense * chromaticity * f_rev / slip
     return Coupling(sense, sense * f_rf, spin, bunch.synchrotron_frequency / f_rev)

@@ -5,7 +5,6 @@ import numpy as np
 from ..description import (
     Description,
     batched,
-    driver,
     replaced,
 )
 from ..drivers import Driver
@@ -13,6 +12,7 @@ from ..elements import Solenoid
 from ..numbers import Value
 from ..particle import beam_of
 from .one_turn import orbit
+from .rf_kick import kick_of
 
 PROBE = 1e-6  # of η, or in rad: a linear response, and far above rounding
 
@@ -24,9 +24,10 @@ def tilt(setup: Description) -> Value:
 
 
 def from_axis_to_filter(setup: Description) -> tuple[Value, Value]:
-    """How far the filter is turned beyond the axis, and the axis's z component."""
-    (x, y, z), (filter_x, filter_y, _) = orbit(setup).axis, driver(setup).axis()
-    return np.arctan2(-filter_x, filter_y) - np.arctan2(-x, y), z
+    """How far the filter's kick is turned beyond the axis, and the axis's z beyond the kick's."""
+    ring = orbit(setup)
+    (x, y, z), (filter_x, filter_y, filter_z) = ring.axis, kick_of(setup, ring).axis
+    return np.arctan2(-filter_x, filter_y) - np.arctan2(-x, y), z - filter_z
 
 
 def tilt_per_edm(setup: Description) -> float:

@@ -9,30 +9,47 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
-from ...kernels.lattice import stages as col
+from ...kernels.lattice import findings as found
 from ...kernels.maths import added, product
 from ...kernels.rotations import chain
 from ..correction import Channel, channels_of
-from ..description import Description, Ring, beam, circumference, path_of, static, with_same_layout
+from ..description import (
+    Description,
+    Ring,
+    beam,
+    circumference,
+    path_of,
+    static,
+    tolerant,
+    with_same_layout,
+)
 from ..elements import Element
-from ..numbers import Triple, Value, unchecked_copy
-from ..particle import beam_of
+from ..numbers import Triple, Value, is_set, unchecked_copy
+from ..particle import Beam, beam_of
 from ..quaternions import vector_of
-from .closed_orbit import FAULTS, Solution, own_reach, solve
+from .closed_orbit import Solution, solve
+from .faults import FAULTS, MOST_REACH
 from .stable_axis import Orbit, one_turn, orbit_of
-from .stage_table import program_of
+from .stage_table import Program, program_of
+from .table_orbit import own_reach
 
 _HARMLESS = np.array([0.6, 0.0, 0.8, 0.0, 2.0])  # a turn that no engine minds
 _MOMENTUM_STEP = 1e-6
+_SMALL_ORBIT = 5e-4  # rad: its third order moves no tune by as much as the next
+SLIGHT_TUNE_SHIFT = 3e-4
 
 
-def _solved(setup: Description, asked: int, offset: float = 0.0) -> Solution:
+def _program(setup: Description, offset: Value) -> Program:
+    length = circumference(setup)
+    return program_of(path_of(setup), beam(setup), *_channels(setup), offset, length)
+
+
+def _solved(setup: Description, program: Program, asked: int) -> Solution:
     layout = setup._memo.layout
     if layout.table_reach is None:
         layout.table_reach = own_reach(setup.elements)
-    program = program_of(path_of(setup), beam(setup), *_channels(setup), offset)
     singular_values = getattr(setup.correction, "singular_values", None)
-    return solve(program, asked, singular_values, layout.table_reach)
+    return solve(program, asked, singular_values, MOST_REACH + layout.table_reach)
 
 
 def _channels(setup: Description) -> tuple[list[Channel], list[Channel]]:
@@ -45,26 +62,65 @@ def _channels(setup: Description) -> tuple[list[Channel], list[Channel]]:
 
 
 def solution(setup: Description, asked: int = 0) -> Solution:
-    """The closed orbit of each sample. ``asked`` adds the kernel's tunes or its record."""
+    """The closed orbit of each sample. ``asked`` adds the kernel's matrix, tunes or trail."""
     memo = setup._memo
-    had, found = memo.solution or (0, None)
-    if found is None or asked & ~had:
-        found = _solved(setup, asked)
-        memo.solution = asked, found
-    if not memo.tolerates_faults and found.fault.any():
-        raise InputError(f"this ring {FAULTS[found.fault[found.fault > 0][0]]}")
-    return found
+    had, solved = memo.solution or (0, None)
+    if solved is None or asked & ~had:
+        solved = _solved(setup, _program(setup, setup.momentum_offset), asked)
+        if solved.program.has_rf and np.any(setup.momentum_offset * solved.rows(found.FOCUS, 1)):
+            raise InputError(
+                "momentum_offset cannot be set beside a cavity that is on, since the cavity gives "
+                "the orbit the momentum that keeps the period: set one of the two to 0"
+            )
+        memo.solution = asked, solved
+    if not memo.tolerates_faults and solved.fault.any():
+        raise InputError(f"this ring {cause_of_fault(setup, solved)}")
+    return solved
+
+
+def fault_of(setup: Description) -> Any:
+    """Each sample's place in ``FAULTS``, with those of its driver if that has been looked at."""
+    fault, shaken = solution(setup).fault, setup._memo.driver_fault
+    return fault if shaken is None else np.where(fault, fault, shaken)
+
+
+def cause_of_fault(setup: Description, solved: Solution) -> str:
+    """Of the first sample that has one."""
+    sample = np.flatnonzero(solved.fault)[0]
+    cause, blamed = FAULTS[solved.fault.flat[sample]], int(solved.findings[found.BLAMED, sample])
+    if not blamed:
+        return cause
+    name = setup.elements[_channels(setup)[1][blamed - 1].element].name
+    return (
+        f"{cause}, though it has an orbit without it: check the field_error and the roll of the "
+        f"steerer {name}, and the monitors' offsets, or leave that steerer out"
+    )
 
 
 def turn_of(setup: Description) -> Floats:
     """The quaternion of a turn and the sum of its angles, on a first axis of 5."""
     if setup.orbit == "fixed":
+        if np.any(setup.momentum_offset):
+            raise InputError(
+                "momentum_offset moves the beam in fields that stay as they are, which needs "
+                "orbit='closed'. On a fixed orbit, change the momentum"
+            )
         return one_turn(static(setup), beam(setup))
-    found = solution(setup)
-    turn = found.rows(col.SPIN, 5)
-    if found.fault.any():
-        return np.where(found.fault, _HARMLESS.reshape(5, *(1 for _ in found.shape)), turn)
+    solved = solution(setup)
+    turn = solved.rows(found.QUATERNION, 5)
+    if solved.fault.any():
+        return np.where(solved.fault, _HARMLESS.reshape(5, *(1 for _ in solved.shape)), turn)
     return turn
+
+
+def beam_on_orbit(setup: Description) -> Beam:
+    """The beam at the closed orbit's own momentum."""
+    if setup.orbit == "fixed":
+        return beam(setup)
+    solved = solution(setup)
+    if not (solved.program.has_rf or is_set(setup.momentum_offset)):
+        return beam(setup)
+    return beam(setup).off_momentum(np.where(solved.fault, 0.0, solved.rows(found.START, 6)[5]))
 
 
 def electric_precession(setup: Description) -> Value:
@@ -79,7 +135,7 @@ def electric_precession(setup: Description) -> Value:
 
 def orbit(setup: Description) -> Orbit:
     """The stable axis at the driver, and the spin tune."""
-    return orbit_of(turn_of(setup), electric_precession(setup), beam(setup))
+    return orbit_of(turn_of(setup), electric_precession(setup), beam_on_orbit(setup))
 
 
 def steps_of(setup: Description) -> list[list[Triple]]:
@@ -88,10 +144,10 @@ def steps_of(setup: Description) -> list[list[Triple]]:
     steps = [element.rotations(particles) for element in static(setup)]
     if setup.orbit == "fixed":
         return steps
-    found = solution(setup, col.RECORD)
-    behind = np.where(found.fault[..., None], 0.5, found.along()[4:])
+    solved = solution(setup, found.RECORD)
+    behind = np.where(solved.fault[..., None], 0.5, solved.along()[6:])
     before: Any = (1.0, 0.0, 0.0, 0.0)
-    for index in np.flatnonzero(np.diff(found.program.last_stage[: len(steps)], prepend=-1)):
+    for index in np.flatnonzero(np.diff(solved.program.last_stage[: len(steps)], prepend=-1)):
         w, x, y, z = after = tuple(behind[..., index])
         nominal: Triple = (0.0, 0.0, 0.0)
         for vector in steps[index]:
@@ -104,10 +160,10 @@ def steered(setup: Ring) -> Ring:
     """A copy whose steerers are set to what its correction finds, which it then does without."""
     if setup.correction is None:
         return setup
-    found, particles, elements = solution(setup), beam(setup), list(setup.elements)
+    solved, particles, elements = solution(setup), beam(setup), list(setup.elements)
     channels = _channels(setup)[1]
-    for (index, plane), kick in zip(channels, found.rows(col.KICKS, len(channels)), strict=True):
-        kick = np.where(found.fault, np.nan, kick) if found.shape else float(kick)
+    for (index, plane), kick in zip(channels, solved.rows(found.KICKS, len(channels)), strict=True):
+        kick = np.where(solved.fault, np.nan, kick) if solved.shape else float(kick)
         changes = elements[index]._steered(particles, *((0.0, kick) if plane else (kick, 0.0)))
         elements[index] = unchecked_copy(elements[index], changes or {})
     return with_same_layout(setup, {"elements": tuple(elements), "correction": None})
@@ -115,14 +171,19 @@ def steered(setup: Ring) -> Ring:
 
 def off_momentum(setup: Description) -> tuple[Value, Value]:
     """The slip factor, and the spin tune's change with Δp/p, in fields that stay as they are."""
-    fault, fixed, particles = solution(setup).fault, steered(setup), beam(setup)
-    low, high = (_solved(fixed, 0, step) for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP))
+    solved, fixed, particles = solution(setup), steered(setup), beam_on_orbit(setup)
+    delta = np.where(solved.fault, 0.0, solved.rows(found.START, 6)[5])[()]
+    programs = (_program(fixed, delta + step) for step in (-_MOMENTUM_STEP, _MOMENTUM_STEP))
+    low, high = (_solved(fixed, program.without_rf(), 0) for program in programs)
     with np.errstate(invalid="ignore"):
-        tunes = [orbit_of(part.rows(col.SPIN, 5), 0.0, particles).spin_tune for part in (low, high)]
+        tunes = [
+            orbit_of(part.rows(found.QUATERNION, 5), 0.0, particles).spin_tune
+            for part in (low, high)
+        ]
         change = tunes[1] - tunes[0] - np.rint(tunes[1] - tunes[0])
-        delay = (high.rows(col.DELAY, 1)[0] - low.rows(col.DELAY, 1)[0]) / circumference(setup)
-    slip = delay / (2 * _MOMENTUM_STEP) - 1 / particles.gamma**2
-    return np.where(fault, 1.0, slip), np.where(fault, 0.0, change / (2 * _MOMENTUM_STEP))
+        delay = (high.rows(found.DELAY, 1)[0] - low.rows(found.DELAY, 1)[0]) / circumference(setup)
+    slip, chromaticity = delay / (2 * _MOMENTUM_STEP), change / (2 * _MOMENTUM_STEP)
+    return np.where(solved.fault, 1.0, slip), np.where(solved.fault, 0.0, chromaticity)
 
 
 def slip_factor(setup: Description) -> Value:
@@ -148,3 +209,26 @@ def edm_tilt(setup: Description) -> Value:
             return np.arctan2(-np.copysign(1, y) * x, abs(y))
         G = G + electric / (math.tau * particles.gamma)
     return np.arctan2(np.copysign(1, G) * particles.eta * particles.beta, 2 * abs(G))
+
+
+def third_order_tune_shift(setup: Description) -> float:
+    """How far the terms that MAD-X leaves out move either tune of a single ring with an orbit."""
+    if solution(setup).rows(found.REACH, 2).max() < _SMALL_ORBIT:
+        return 0.0
+    solved = solution(setup, found.COUNT_CROSSINGS)
+    return float(np.abs(solved.tunes() - solved.second_order_tunes()).max())
+
+
+def notes_on_a_large_orbit(setup: Description) -> list[str]:
+    """For a single ring, with the orbit that all its errors make."""
+    if setup._memo.solution is None and setup.orbit == "closed":
+        setup = tolerant(setup)
+    if setup.orbit == "fixed" or solution(setup).fault:
+        return []
+    if (shift := third_order_tune_shift(setup)) < SLIGHT_TUNE_SHIFT:
+        return []
+    return [
+        f"The orbit is so large that terms of third order, such as the quadrupoles' end fields, "
+        f"move a tune by {shift:.2g}. MAD-X leaves them out. The one at a bend's end depends on "
+        "its gap and is left out here too, so the orbit and the axis may be off by some percent."
+    ]

@@ -1,5 +1,6 @@
 """Elements' stages as rows of bytes. They are kept, since most elements outlive a ``replace``."""
 
+import math
 from array import array
 from collections.abc import Sequence
 from functools import lru_cache
@@ -75,6 +76,7 @@ def _rows_of(stages: list[Stage]) -> tuple[bytes, list[Varying]]:
         for column, value in columns.items():
             if isinstance(value, np.ndarray) and value.ndim:
                 varying.append(Varying(index, column, value))
+                rows[start + column] = math.nan  # so that nobody takes the cell for the value
             else:
                 rows[start + column] = value
     rows[start + col.FLAGS] += col.LAST

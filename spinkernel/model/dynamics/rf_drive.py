@@ -1,6 +1,5 @@
 """A setup reduced to what the engines need: a precession about the stable axis, and a kick."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,8 @@ from ..description import Description, beam, driver, revolution_frequency
 from ..elementwise import everywhere
 from ..numbers import EPSILON, Triple, Value
 from .one_turn import orbit
+from .rf_frequency import frequency_of
+from .rf_kick import kick_of
 from .stable_axis import Orbit
 
 ALONG_AXIS: Triple = (0.0, 1.0, 0.0)
@@ -24,6 +25,7 @@ class Drive(NamedTuple):
 
     orbit: Orbit
     frame: tuple[Triple, Triple, Triple]  # its x, y and z in the laboratory
+    kick_axis: Triple  # in the laboratory
     sin_tilt: Value
     cos_tilt: Value
     tilt_rounding: Value
@@ -71,7 +73,9 @@ def drive_of(setup: Description) -> Drive:
         beam(setup),
         revolution_frequency(setup),
     )
-    axis, kick_axis = ring.axis, rf.axis()
+    frequency = frequency_of(setup, ring.spin_tune)
+    kick = kick_of(setup, ring, frequency)
+    axis, kick_axis = ring.axis, kick.axis
     # Crossing twice leaves x perpendicular to the axis even when the tilt is only rounding.
     towards = cross(axis, cross(kick_axis, axis))
     length = sin_tilt = np.sqrt(dot(towards, towards))
@@ -83,17 +87,18 @@ def drive_of(setup: Description) -> Drive:
         length = np.sqrt(dot(towards, towards))
     x_axis = scaled(1 / length, towards)
     in_plane = abs(axis[0]) + abs(axis[2]) + abs(kick_axis[0])
-    phase, detuning = rf.rf_phase / math.tau, rf.detuning / f_rev
+    phase, detuning = frequency.phase + kick.lead, frequency.detuning
     # The engines' RF runs with the rotation about the axis, which is -ν in a clockwise ring.
     return Drive(
         orbit=ring,
         frame=(x_axis, axis, cross(x_axis, axis)),
+        kick_axis=kick_axis,
         sin_tilt=sin_tilt,
         cos_tilt=dot(kick_axis, axis),
         tilt_rounding=4 * EPSILON * in_plane,
-        kick=rf.amplification * rf.kick(particles),
+        kick=rf.amplification * kick.size,
         phase=particles.sense * (phase - np.rint(phase)),
         detuning=particles.sense * (detuning - np.rint(detuning)),
-        sweep=particles.sense * rf.sweep_rate / (f_rev * f_rev),
+        sweep=particles.sense * frequency.sweep,
         f_rev=f_rev,
     )

@@ -1,32 +1,33 @@
-"""A ring as the table of stages that the closed-orbit kernel runs, and running it."""
+"""A ring as the table of stages that the closed-orbit kernel runs."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...kernels.arrays import Floats, Integers
-from ...kernels.lanes import blocks_of
 from ...kernels.lattice import stages as col
-from ...kernels.lattice.closed_orbit import closed_orbit_block
-from ...kernels.runtime.simd import NARROW
 from ..correction import Channel
 from ..elements import Element
 from ..numbers import Value
 from ..particle import Beam
 from .packing import Varying, packed
 
+_LANES = 16  # a whole number of vectors on every processor
 _STAGES_PER_CALL = 2**19  # of all samples: some 50 ms, so that Ctrl-C is seen
-_VECTORS_PER_BLOCK = 32
 
 
 @dataclass(frozen=True)
 class Program:
-    """The stages that act, with the drifts between them merged, and the beam in a last row."""
+    """The stages that act, with the drifts between them merged, and the beam in a last row.
+
+    A cell of the table that differs from sample to sample is NaN, and has its entry in ``varying``.
+    """
 
     table: Floats
     codes: Integers
@@ -42,26 +43,53 @@ class Program:
 
     @property
     def samples_per_call(self) -> int:
-        return NARROW * max(1, _STAGES_PER_CALL // (NARROW * len(self.table)))
+        return _LANES * max(1, _STAGES_PER_CALL // (_LANES * len(self.table)))
+
+    @cached_property
+    def has_rf(self) -> bool:
+        """Whether a cavity is on in any sample."""
+        return bool(self.table[:-1, col.VOLTAGE].any())
+
+    def without_rf(self) -> Program:
+        """With every cavity off."""
+        if not self.has_rf:
+            return self
+        table = self.table.copy()
+        table[:-1, col.VOLTAGE] = 0.0
+        return replace(
+            self, table=table, varying=[e for e in self.varying if e.column != col.VOLTAGE]
+        )
 
     def moves_orbit(self, entry: Varying) -> bool:
         """Whether the orbit depends on this column."""
         if entry.stage < len(self.codes):
+            kind, flags = self.codes[entry.stage, : col.FLAGS + 1]
             return (
-                entry.column < col.TURN and self.codes[entry.stage, col.KIND] != col.THIN_SOLENOID
+                bool(flags & col.LEANING) if kind == col.THIN_SOLENOID else entry.column < col.TURN
             )
-        if entry.column in (col.B_CHANGE, col.E_CHANGE):
-            return True
-        return entry.column != col.ETA and col.ELECTRIC in self.codes[:, col.KIND]
+        if entry.column == col.ETA:
+            return False
+        is_electric = not {col.ELECTRIC, col.FIELD}.isdisjoint(self.codes[:, col.KIND].tolist())
+        return entry.column == col.OFFSET or is_electric or self.has_rf
 
+    def flattened(self, shape: tuple[int, ...]) -> Program:
+        """With one value for each sample of a ``shape`` in every varying cell."""
+        if len(shape) == 1 and all(entry.values.shape == shape for entry in self.varying):
+            return self
+        flat = [Varying(s, c, np.broadcast_to(v, shape).reshape(-1)) for s, c, v in self.varying]
+        return replace(self, varying=flat)
 
-def _beam_row(beam: Beam, offset: float) -> tuple[Value, ...]:
-    if not offset:
-        return beam.G, beam.gamma, beam.beta, 0.0, 0.0, beam.eta
-    momentum = beam.gamma * beam.beta * (1 + offset)
-    gamma = np.sqrt(1 + momentum * momentum)
-    electric = gamma / (beam.gamma * (1 + offset) ** 2) - 1
-    return beam.G, gamma, momentum / gamma, -offset / (1 + offset), electric, beam.eta
+    def of_samples(self, chosen: Any) -> Program:
+        """Some samples of a flattened program."""
+        return replace(self, varying=[Varying(s, c, v[chosen]) for s, c, v in self.varying])
+
+    def cells(self, stages: Any, column: int, samples: int) -> Floats:
+        """A column of a flattened program at some stages, of shape (samples, stages)."""
+        values = np.tile(self.table[stages, column], (samples, 1))
+        for entry in self.varying:
+            if entry.column == column:
+                values[:, np.equal(stages, entry.stage)] = entry.values[:, None]
+        return values
 
 
 class _Layout(NamedTuple):
@@ -99,6 +127,7 @@ def _layout_of(
     codes[:, col.CHANNEL_X :] = np.where(is_monitor, len(monitors), len(steerers))[:, None]
     stage_of = place[middle].tolist()
     wired = [[Channel(stage_of[e], plane) for e, plane in part] for part in (monitors, steerers)]
+    codes[[stage for stage, _ in wired[1]], col.FLAGS] |= col.STEERS
     for part in wired:
         for number, (stage, plane) in enumerate(part):
             codes[stage, col.CHANNEL_X + plane] = number
@@ -122,9 +151,10 @@ def program_of(
     beam: Beam,
     monitors: Sequence[Channel] = (),
     steerers: Sequence[Channel] = (),
-    offset: float = 0.0,
+    offset: Value = 0.0,
+    circumference: Value = 0.0,
 ) -> Program:
-    """``offset`` is the particle's Δp/p in the fields that are set for the beam."""
+    """``offset`` is the orbit's δ in a sample whose cavities are off."""
     _, rows, arrays = zip(*packed(elements, beam), strict=True)
     every = np.frombuffer(b"".join(rows)).reshape(-1, col.COLUMNS)
     layout = _layout_of(every[:, : col.LENGTH + 1].tobytes(), tuple(monitors), tuple(steerers))
@@ -137,59 +167,11 @@ def program_of(
         for index, column, values in entries
         if (stage := layout.place[first + index]) >= 0
     ]
-    for column, value in enumerate(_beam_row(beam, offset), col.ANOMALY):
+    of_beam = beam.G, beam.gamma, beam.beta, offset, circumference, beam.eta
+    for column, value in enumerate(of_beam, col.ANOMALY):
         if isinstance(value, np.ndarray) and value.ndim:
             varying.append(Varying(layout.acting.size, column, value))
-        else:
-            table[-1, column] = value
+            value = np.nan
+        table[-1, column] = value
     wiring = layout.monitors, layout.steerers
     return Program(table, layout.codes, varying, *wiring, layout.last_stage, layout.beyond)
-
-
-def flattened(entries: Sequence[Varying], shape: tuple[int, ...]) -> list[Varying]:
-    """With one value a sample."""
-    return [
-        entry
-        if entry.values.shape == shape and len(shape) == 1
-        else entry._replace(values=np.broadcast_to(entry.values, shape).reshape(-1))
-        for entry in entries
-    ]
-
-
-def run_kernel(
-    program: Program,
-    varying: Sequence[Varying],
-    found: Floats,
-    asked: int,
-    gains: Floats,
-    gain_of: Any = None,
-) -> Floats:
-    """Update ``found`` for samples that fit in one call, and return what is recorded."""
-    samples, count = found.shape[1], len(program.codes)
-    values = np.empty((len(varying), samples))
-    sources = np.full(program.table.shape, len(varying), np.int64)
-    codes = program.codes.copy()
-    for row, (stage, column, entry) in enumerate(varying):
-        values[row], sources[stage, column] = entry, row
-    if varying:
-        is_read = sources != len(varying)
-        codes[is_read[:-1].any(axis=1) | is_read[-1, : col.ETA].any(), col.FLAGS] |= col.VARIES
-    record = np.empty((col.RECORDED * count if asked & col.RECORD else 0, samples))
-    gain_of = np.zeros(samples, np.int64) if gain_of is None else gain_of
-    closed_orbit_block(
-        blocks_of(samples, NARROW * _VECTORS_PER_BLOCK),
-        *(_VECTORS_PER_BLOCK, asked, program.table, codes, sources, values),
-        *(gains, gain_of, found, record),
-        threaded=False,
-    )
-    return record.reshape(-1, col.RECORDED, samples)
-
-
-def no_gain(program: Program) -> Floats:
-    """The gain that leaves the steerers as they are."""
-    return np.zeros((1, len(program.steerers) + 4, len(program.monitors)))
-
-
-def room_for(program: Program, shape: tuple[int, ...]) -> Floats:
-    """For what the kernel finds."""
-    return np.zeros((col.KICKS + len(program.steerers), math.prod(shape)))

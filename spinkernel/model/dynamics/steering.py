@@ -1,89 +1,154 @@
-"""Steering the closed orbit towards the monitors' centres."""
+"""Finding the kicks of an orbit correction.
 
-from __future__ import annotations
+The kicks are those at which a control room comes to rest, if it corrects again and again with the
+response of the design. The kernel does just that. Where that is slow or goes astray, the same kicks
+are found with the true ring's response, while its sextupoles are switched on step by step.
+"""
 
-import dataclasses
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.arrays import Floats, Integers
+from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
-from .packing import Varying
-from .stage_table import Program, no_gain, room_for, run_kernel
+from .faults import faults_of
+from .kernel_calls import Gains, Outputs, room_for, run_kernel
+from .response import design_of, response_of, steerers_effects
+from .stage_table import Program
 
-_PROBE = 2.0**-60  # rad: so small that the response is linear to rounding
+_ON_THE_DESIGN, _ON_AN_ORBIT = 2.0**-60, 2.0**-30  # steps that are linear, and above the rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value
-_TILTED = col.MOVED | col.LEANING
-_KEPT_GAINS = 16
-_gains: dict[bytes, Floats] = {}
+_MOST_RESPONSES, _OPERATIONS_PER_CALL = 64, 2e7  # of the decompositions: some tens of ms
+_RAMP = (0.0, 0.25, 0.5, 0.75, 1.0)
+_DEAD, _SUSPECT = 1e-3, 0.2  # a steerer's effect in its own plane; its distance from the ideal one
+_KEPT_DESIGNS = 16
 
 
-def _is_focusing(program: Program) -> Any:
-    """Which cells of the table decide the design's linear optics."""
-    table = program.table
-    focusing = np.ones(table.shape, np.bool_)
-    focusing[:-1, col.DX : col.K0] = focusing[:-1, col.TURN :] = False
-    lenses: Any = table[:, [col.K1, col.K1S, col.E1, col.TWIST]].any(axis=1)
-    for stage, column, _ in program.varying:
-        lenses[stage] |= column in (col.K1, col.K1S, col.E1, col.TWIST)
-    is_straight = (table[:-1, col.ANGLE] == 0) & (program.codes[:, col.KIND] != col.EDGE)
-    focusing[:-1, col.ERROR] = lenses[:-1] & is_straight
-    focusing[-1, col.B_CHANGE :] = False
-    focusing[-1, : col.B_CHANGE] = col.ELECTRIC in program.codes[:, col.KIND]
-    return focusing
+class _Inverse(NamedTuple):
+    """Of designs' responses. Singular vectors that are not used are 0."""
+
+    gain: Floats
+    left: Floats
+    right: Floats
 
 
-def focusing_entries(program: Program, varying: Sequence[Varying]) -> list[Varying]:
-    """Those that give each sample a response of its own."""
-    focusing = _is_focusing(program)
-    return [entry for entry in varying if focusing[entry.stage, entry.column]]
+_inverses: dict[bytes, _Inverse] = {}
 
 
-def gains_of(
-    program: Program, focusing: Sequence[Varying], singular_values: int | None
-) -> tuple[Floats, Integers | None]:
-    """The matrices from the readings to the kicks and the start, and which one each sample has."""
-    table, codes = program.table * _is_focusing(program) + 0.0, program.codes.copy()
-    table[:, col.FLAGS] = 0.0
-    table[-1, col.GAMMA] = table[-1, col.GAMMA] or 1.0
-    bends = (table[:, col.ANGLE] != 0) & (table[:, col.E0] == 0)
-    table[:-1, col.K0][bends[:-1]] = table[:-1, col.ANGLE][bends[:-1]]
-    codes[:, col.FLAGS] = np.where(table[:-1, col.TILT] != 0, _TILTED, 0)
-    for stage, column, _ in focusing:
-        codes[stage : stage + 1, col.FLAGS] |= _TILTED if column == col.TILT else 0
-    design = dataclasses.replace(program, table=table, codes=codes)
-    if focusing:
-        optics, which = np.unique([entry.values for entry in focusing], axis=1, return_inverse=True)
-        entries = [e._replace(values=v) for e, v in zip(focusing, optics, strict=True)]
-        return _inverted(design, entries, singular_values), which.ravel().astype(np.int64)
-    key = hashlib.sha1(table.tobytes() + codes.tobytes() + repr(singular_values).encode()).digest()
-    if (gain := _gains.get(key)) is None:
-        if len(_gains) >= _KEPT_GAINS:
-            _gains.clear()
-        gain = _gains[key] = _inverted(design, [], singular_values)
-    return gain, None
-
-
-def _inverted(design: Program, entries: list[Varying], singular_values: int | None) -> Floats:
-    count, kicks = len(entries[0].values) if entries else 1, len(design.steerers)
-    found = room_for(design, (count, kicks))
-    found[col.KICKS :] = np.tile(_PROBE * np.eye(kicks), count)
-    repeated = [entry._replace(values=entry.values.repeat(kicks)) for entry in entries]
-    record = run_kernel(design, repeated, found, col.SOLVE | col.RECORD, no_gain(design))
-    stages, planes = np.array(design.monitors).T
-    back = design.table[stages, col.LENGTH, None] / 2
-    readings = record[stages, 2 * planes] - back * record[stages, 2 * planes + 1]
-    response, start = (
-        rows.reshape(-1, count, kicks).transpose(1, 0, 2) / _PROBE
-        for rows in (readings, found[col.START : col.START + 4])
-    )
+def _inverted(design: Program, count: int, singular_values: int | None) -> _Inverse:
+    with np.errstate(all="ignore"):
+        response, start = response_of(design, room_for(design, (count,)), _ON_THE_DESIGN)
     is_known = np.isfinite(response).all(axis=(1, 2), keepdims=True)
     left, sizes, right = np.linalg.svd(np.where(is_known, response, 0.0), full_matrices=False)
     is_used = sizes > _NO_RESPONSE * sizes[:, :1]
     is_used[:, singular_values or sizes.shape[1] :] = False
     inverse = np.divide(-1.0, sizes, out=np.zeros_like(sizes), where=is_used)
     gain = np.where(is_known, (right.mT * inverse[:, None]) @ left.mT, np.nan)
-    return np.ascontiguousarray(np.concatenate([gain, start @ gain], axis=1))
+    whole = np.ascontiguousarray(np.concatenate([gain, start @ gain], axis=1))
+    return _Inverse(whole, left * is_used[:, None], right.mT * is_used[:, None])
+
+
+def _with_sextupoles_at(program: Program, share: float) -> Program:
+    table, poles = program.table.copy(), range(col.K2, col.K3S + 1)
+    table[:-1, poles] *= share
+    varying = [
+        e._replace(values=share * e.values) if e.column in poles else e for e in program.varying
+    ]
+    return replace(program, table=table, varying=varying)
+
+
+def _true_gains(program: Program, findings: Floats, inverse: _Inverse) -> Gains:
+    """They lead to the same kicks as the design's, but in Newton's steps."""
+    with np.errstate(all="ignore"):
+        response, start = map(np.nan_to_num, response_of(program, findings, _ON_AN_ORBIT))
+        gain = (
+            -inverse.right
+            @ np.linalg.pinv(inverse.left.mT @ response @ inverse.right)
+            @ inverse.left.mT
+        )
+        return Gains(np.concatenate([gain, start @ gain], axis=1), np.arange(len(gain)))
+
+
+def _steerers_flaws(program: Program, samples: int) -> tuple[Floats, Floats]:
+    """Each channel's effect in its own plane, and how far the whole of it is from the design's."""
+    (x, y), (ideal_x, ideal_y) = (
+        steerers_effects(p, samples) for p in (program, design_of(program))
+    )
+    return x * ideal_x + y * ideal_y, np.hypot(x - ideal_x, y - ideal_y)
+
+
+@dataclass(frozen=True)
+class Steering:
+    singular_values: int | None
+    most_reach: float
+
+    def samples_per_call(self, program: Program) -> int:
+        return (
+            _responses_per_call(program) if design_of(program).varying else program.samples_per_call
+        )
+
+    def run(self, program: Program, findings: Floats, asked: int) -> Outputs:
+        """``run_kernel``, with the correction."""
+        inverse, which = self._inverse(design_of(program), findings.shape[1])
+        outputs = run_kernel(program, findings, asked, Gains(inverse.gain, which))
+        failed, size = (
+            np.flatnonzero(faults_of(findings, self.most_reach)),
+            _responses_per_call(program),
+        )
+        for first in range(0, failed.size, size):
+            some = failed[first : first + size]
+            own = _Inverse(*(part[which[some]] for part in inverse))
+            findings[:, some] = self._rescued(program.of_samples(some), findings[:, some], own)
+        return run_kernel(program, findings, asked & ~found.SOLVE) if failed.size else outputs
+
+    def _inverse(self, design: Program, samples: int) -> tuple[_Inverse, Integers]:
+        """Of each design among the samples, and which one each sample has."""
+        if design.varying:
+            values = [entry.values for entry in design.varying]
+            _, first, which = np.unique(values, axis=1, return_index=True, return_inverse=True)
+            inverse = _inverted(design.of_samples(first), first.size, self.singular_values)
+            return inverse, which.ravel().astype(np.int64)
+        whole = (
+            design.table.tobytes() + design.codes.tobytes() + repr(self.singular_values).encode()
+        )
+        key = hashlib.sha1(whole).digest()
+        if (known := _inverses.get(key)) is None:
+            if len(_inverses) >= _KEPT_DESIGNS:
+                _inverses.clear()
+            known = _inverses[key] = _inverted(design, 1, self.singular_values)
+        return known, np.zeros(samples, np.int64)
+
+    def _rescued(self, program: Program, failed: Floats, inverse: _Inverse) -> Floats:
+        """The findings of samples that failed at first, or else the steerer to blame."""
+        samples = failed.shape[1]
+        in_plane, flaws = _steerers_flaws(program, samples)
+        findings, is_alive = room_for(program, (samples,)), (in_plane > _DEAD).all(axis=1)
+        is_hopeful = np.array(is_alive)
+        for share in _RAMP if program.table[:-1, col.K2 : col.K3S + 1].any() else (1.0,):
+            if (some := np.flatnonzero(is_hopeful)).size:
+                ring, trial = (
+                    _with_sextupoles_at(program.of_samples(some), share),
+                    findings[:, some].copy(),
+                )
+                gains = _true_gains(ring, trial, _Inverse(*(part[some] for part in inverse)))
+                run_kernel(ring, trial, found.SOLVE, gains)
+                findings[:, some], is_hopeful[some] = trial, faults_of(trial, self.most_reach) == 0
+        if is_hopeful.all():
+            return findings
+        uncorrected = room_for(program, (samples,))
+        run_kernel(program, uncorrected, found.SOLVE)
+        kicks = np.nan_to_num(np.abs(findings[found.KICKS :].T))
+        worst = np.where(flaws.max(axis=1) > _SUSPECT, flaws.argmax(axis=1), kicks.argmax(axis=1))
+        is_to_blame = faults_of(uncorrected, self.most_reach) == 0
+        uncorrected[found.BLAMED] = is_to_blame * (
+            1 + np.where(is_alive, worst, in_plane.argmin(axis=1))
+        )
+        return np.where(is_hopeful, findings, uncorrected)
+
+
+def _responses_per_call(program: Program) -> int:
+    operations = len(program.monitors) * len(program.steerers) ** 2
+    return max(1, min(_MOST_RESPONSES, int(_OPERATIONS_PER_CALL / operations)))

@@ -11,6 +11,7 @@ from .base import SpinRotation as SpinRotation
 from .bends import Arc as Arc
 from .bends import Dipole as Dipole
 from .bends import ElectricBend as ElectricBend
+from .cavity import Cavity as Cavity
 from .fields import FieldRegion as FieldRegion
 from .fields import Solenoid as Solenoid
 from .multipoles import ElectricQuadrupole as ElectricQuadrupole

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import InputError, one_of
 from ...kernels.lattice import stages as col
+from ...kernels.maths import turned
 from ..numbers import (
     NOT_NEGATIVE,
     Remembering,
@@ -57,6 +58,17 @@ def cos_sin(angle: Value) -> tuple[Value, Value]:
     return cosine, sine
 
 
+def tilted(vector: Triple, element: Any) -> Triple:
+    """A vector that is fixed to an element, after that element's yaw, pitch and roll."""
+
+    def about(angle: Value, a: Value, b: Value) -> tuple[Value, Value]:
+        return turned(a, b, *cos_sin(angle)) if is_set(angle) else (a, b)
+
+    z, x = about(element.yaw, vector[2], vector[0])
+    y, z = about(element.pitch, vector[1], z)
+    return *about(element.roll, x, y), z
+
+
 def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     """A stage of the closed-orbit kernel, with the flags that its ``columns`` call for."""
     kept = {c: v for c, v in columns.items() if (v if type(v) is float else is_set(v))}
@@ -74,6 +86,7 @@ class ElementMemo:
 
     json: str | None = None
     fields: dict[str, str] | None = None  # each as JSON
+    errors: tuple[str, ...] | None = None  # the names of those that are set
     origin: tuple[Element, Changes] | None = None  # what it was copied from, and how it differs
     stages: tuple[object, bytes, list[Any]] | None = None  # as `dynamics.packing` lays them out
     template: tuple[tuple[object, ...], bytes | None] | None = None  # likewise, for its copies

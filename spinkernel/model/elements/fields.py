@@ -8,11 +8,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.lattice import stages as col
-from ...kernels.maths import scaled, turned
+from ...kernels.maths import scaled
 from ..bmt import deflection, spin_rotation
 from ..numbers import Triple, Value, is_set, setting
 from ..particle import Beam
-from .base import Changes, Movable, Stage, cos_sin, stage
+from .base import Changes, Movable, Stage, stage, tilted
 from .bends import require_flip
 
 _STRAY = 1e-3  # rad: a field region that deflects more is a bending magnet
@@ -20,29 +20,26 @@ _STRAY = 1e-3  # rad: a field region that deflects more is a bending magnet
 
 def _as_moved(magnet: Movable, vector: Triple) -> Triple:
     """A field of the magnet, with its rotation and its error."""
-    x, y, z = scaled(1 + magnet.field_error, vector) if is_set(magnet.field_error) else vector
-
-    def about(angle: Value, a: Value, b: Value) -> tuple[Value, Value]:
-        return turned(a, b, *cos_sin(angle)) if is_set(angle) else (a, b)
-
-    z, x = about(magnet.yaw, z, x)
-    y, z = about(magnet.pitch, y, z)
-    return *about(magnet.roll, x, y), z
+    return tilted(
+        scaled(1 + magnet.field_error, vector) if is_set(magnet.field_error) else vector, magnet
+    )
 
 
 def solenoid_stage(columns: Stage, twist: Value, is_long: bool, flags: int = col.FRINGE) -> Stage:
-    """With no extent, a solenoid turns only the spin."""
+    """With no extent, a solenoid does not focus or couple, but its tilt still steers."""
     if is_long:
         return stage(col.SOLENOID, columns | {col.TWIST: twist}, flags)
-    return stage(col.THIN_SOLENOID, {col.ERROR: columns[col.ERROR], col.TURN + 2: twist})
+    acting = {column: columns[column] for column in (col.ERROR, col.ROLL, col.PITCH, col.YAW)}
+    is_tilted = is_set(columns[col.PITCH]) or is_set(columns[col.YAW])
+    return stage(col.THIN_SOLENOID, acting | {col.TURN + 2: twist}, col.LEANING * is_tilted)
 
 
 @dataclass(frozen=True)
 class Solenoid(Movable):
     """A magnet with its field along the beam, which turns the spin about z.
 
-    On a closed orbit, one with a length also couples the planes, and steers if it is tilted. One
-    with no length turns only the spin, about the orbit's direction.
+    On a closed orbit, one with a length also focuses and couples the planes. One with no length
+    turns the spin about the orbit's direction. Both steer if they are tilted.
 
     Parameters
     ----------

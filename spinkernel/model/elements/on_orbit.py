@@ -30,7 +30,7 @@ from ..numbers import (
 )
 from ..particle import Beam
 from ..quaternions import as_one
-from .base import PLANES, Changes, Magnet, Movable, Stage, stage
+from .base import PLANES, Changes, Magnet, Movable, Stage, cos_sin, stage
 from .bends import FACE_ANGLE, Dipole
 from .fields import Solenoid, solenoid_stage
 from .multipoles import multipole_field, quadrupole_field
@@ -138,10 +138,17 @@ class OrbitKick(_Fringed, Movable):
     def rotations(self, beam: Beam) -> list[Triple]:
         before, after = self._ends(beam)
         x, px, y, py = ((a + b) / 2 for a, b in zip(before, after, strict=True))
-        rotation = rules.straight_magnet(beam, before, after, self.fringe)
+        it = rules.spinning_of(beam)
+        rotation = rules.straight_magnet(it, before, after, self.fringe)
+        if self.fringe and (extra := self._in_thick_lens(it)) is not None:
+            rotation = added(rotation, extra)
         if (change := self._change(x, y)) is None:
             return [rotation]
-        return [added(rotation, rules.along(beam, change, rules.direction_of(px, py), 0.0))]
+        return [added(rotation, rules.along(it, change, rules.direction_of(px, py)))]
+
+    def _in_thick_lens(self, beam: rules.Spinning) -> Triple | None:
+        """What a gradient along its length adds."""
+        return None
 
     def _change(self, x: float, y: float) -> Triple | None:
         """The field on the fixed orbit beyond the table's."""
@@ -164,6 +171,11 @@ class OrbitQuadrupole(OrbitKick):
     """A quadrupole, thick or thin."""
 
     k1l: float = setting("1/m", 0.0)
+
+    def _in_thick_lens(self, beam: rules.Spinning) -> Triple:
+        before, after = (_untilted(end, self.tilt) for end in self.orbit)
+        shape = rules.lens_shape(self.k1l * (self.length > 0), self.length)
+        return _tilted(rules.thick_lens(beam, before, after, shape), self.tilt)
 
     def _change(self, x: float, y: float) -> Triple:
         k1l = self.k1l * (1 + self.field_error)
@@ -268,8 +280,9 @@ class OrbitEdge(OrbitKick):
     def rotations(self, beam: Beam) -> list[Triple]:
         before, _ = self._ends(beam)
         height = _untilted(before, self.tilt)[2] - self.dy
-        soft = rules.face_focusing(self.curvature, self.e1, 2 * self.hgap * self.fint)[1]
-        extra = (rules.soft_end(beam, soft * height) if self.fringe else 0.0, 0.0, 0.0)
+        soft = rules.face_softness(self.curvature, self.e1, 2 * self.hgap * self.fint)
+        face = rules.Face(self.curvature, np.tan(self.e1), soft * self.fringe)
+        extra = (rules.soft_end(rules.spinning_of(beam), face, height, 0.0, 1.0)[0][0], 0.0, 0.0)
         return [added(super().rotations(beam)[0], _tilted(extra, self.tilt))]
 
     def _change(self, x: float, y: float) -> Triple:
@@ -293,7 +306,7 @@ class OrbitSolenoid(OnOrbit, Solenoid):
         before, after = self._ends(beam)
         x, y, z = super().rotations(beam)[0]
         first, *rest = rules.solenoid_steps(
-            beam, before, after, z / (1 + beam.G), self.field_length
+            rules.spinning_of(beam), before, after, z / (1 + beam.G), self.field_length
         )
         return [added(as_one([first, *rest], (0.0, 0.0, z)), (x, y, 0.0))]
 
@@ -331,26 +344,65 @@ class OrbitDipole(_Fringed, Dipole):
         return self.angle * np.cos(self.tilt)
 
     def rotations(self, beam: Beam) -> list[Triple]:
+        it, arc, angle = rules.spinning_of(beam), self.field_length, -beam.sense * self.angle
         before, after = (_untilted(end, self.tilt) for end in self._ends(beam))
-        arc, angle = self.field_length, -beam.sense * self.angle
-        field = angle * self.field_ratio
-        per_metre, felt = field / arc if arc else 0.0, float(self.fringe)
-        fringe, faces = felt * per_metre * (1 + self.field_error), []
-        for face, softness, end in zip((self.e1, self.e2), self._softness(), (-1, 1), strict=True):
-            focusing, soft = rules.face_focusing(per_metre, -beam.sense * face, softness)
-            faces.append(rules.Face(focusing, felt * soft, end * fringe))
-        errors = added(self._field_on_design(beam), (0.0, angle, 0.0))
-        focusing = faces[0].focusing, faces[1].focusing
-        body, uneven = rules.bend_body(beam, before, after, focusing, arc, angle, field, errors)
-        rise, half = self.pitch * arc / 2, scaled(0.5, body)
-        entry = rules.pole_face(beam, faces[0], before, before[2] - self.dy - rise)
-        leaving = rules.pole_face(beam, faces[1], after, after[2] - self.dy + rise)
-        return [_tilted(as_one([entry, half, uneven, half, leaving], body), self.tilt)]
+        (entry, first, tan1, heading1), (leaving, last, tan2, heading2) = (
+            self._at_face(beam, point, end) for end, point in enumerate((before, after))
+        )
+        length = rules.path_between_faces(before, after, (tan1, tan2), arc, angle)
+        field = angle * self.field_ratio * (length / arc if arc else 1.0)
+        k1l = self.k1l * self.fringe * (self.length > 0)
+        turning, lens = heading2 - heading1 - angle, (k1l, k1l / arc if arc else 0.0)
+        body, uneven = rules.bend_body(it, (first, last), turning, length, field, lens)
+        pitch, rise = (first[3] + last[3]) / 2, ((first[3] - last[3]) / 2, 0.0, 0.0)
+
+        # The fields of the errors, which the orbit does not show, in the frame of its heading
+        x, y, z = added(self._field_on_design(beam), (0.0, angle, 0.0))
+        z, x = turned(z, x, *cos_sin(-(heading1 + heading2) / 2))
+        errors = rules.along(it, (x, y, z), rules.direction_of(0.0, pitch))
+        body, uneven = added(rules.pitched(body, pitch), errors), rules.pitched(uneven, pitch)
+        half = scaled(0.5, body)
+        steps = [
+            (0.0, -heading1, 0.0),
+            entry,
+            rise,
+            half,
+            uneven,
+            half,
+            rise,
+            leaving,
+            (0.0, heading2, 0.0),
+        ]
+        return [_tilted(as_one(steps, body), self.tilt)]
+
+    def _at_face(
+        self, beam: Beam, point: rules.Point, end: int
+    ) -> tuple[Triple, rules.Point, Value, Value]:
+        """The spin's rotation, the point just inside, the face's tangent and the beam's heading."""
+        it, sense, arc = rules.spinning_of(beam), 1.0 - 2.0 * end, self.field_length
+        field = -beam.sense * self.angle * self.field_ratio / arc if arc else 0.0
+        angle = -beam.sense * (self.e1, self.e2)[end]
+        face = rules.Face(
+            field, np.tan(angle), rules.face_softness(field, angle, self._softness()[end])
+        )
+        (heading, pitch), (height, kick) = (
+            rules.heading_of(point),
+            rules.face_crossing(face, point, sense),
+        )
+        moved = (*point[:2], point[2] - self.dy - sense * self.pitch * arc / 2, point[3])
+        felt, felt_kick = rules.face_crossing(face, moved, sense)
+        potential = self.fringe * field * (1 + self.field_error) * felt
+        rotation = rules.pole_face(it, potential, felt_kick, pitch, sense)
+        if self.fringe:
+            rotation = added(
+                rotation, rules.soft_end(it, face, felt, pitch - sense * kick / 2, sense)[0]
+            )
+        return rotation, (*point[:2], height, pitch - sense * kick), face.tangent, heading
 
     def _stages(self, beam: Beam) -> list[Stage]:
         columns = self._columns(beam) | {col.TILT: self.tilt, col.LRAD: self.lrad}
         columns |= {col.FACE_CURVE: self.h1, col.FACE_CURVE + 1: self.h2}
-        columns[col.K0] = columns[col.K0] * self.field_ratio
+        columns[col.K0_EXCESS] = columns[col.K0] * (self.field_ratio - 1)
         return [stage(self._kind(), *self._on_table(beam, columns, self.fringe))]
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:

@@ -1,17 +1,19 @@
-"""Whether a checkpoint of format 1 is of the same scan as today's.
+"""Whether a checkpoint that an earlier release began is of the same scan as today's.
 
-That release's reader knew less of a table's magnets, so it wrote the same ring with other fields.
+Those releases wrote the same ring in other ways. The first knew less of a table's magnets. The
+second had no cavities, and its maps left other last digits in what a table's magnets hide.
 """
 
 import dataclasses
 import json
+import math
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..model.description import beam
-from ..model.elements import Element, Monitor
+from ..model.elements import Cavity, Drift, Element, Monitor
 from ..model.elements.base import element_from_dict, element_to_json
 from ..model.elements.on_orbit import OnOrbit
 from ..model.setup import Setup
@@ -23,9 +25,45 @@ _LEARNT = {
     *("curvature", "e1", "hgap", "fint", "fintx", "field_ratio", "lrad", "h1", "h2"),
 }
 _ROUNDING = 1e-14  # rad
+_THIRD_ORDER = 1e-6  # m or rad, in one magnet
+_TEN_DIGITS = 1e-9
+
+
+def as_released(setup: Setup, stored: dict[str, Any]) -> Setup:
+    """With each cavity that is off as a drift, or left out if the ``stored`` ring lacks it."""
+    elements = []
+    for element in setup.elements:
+        kind = stored.get(f"{element.name}.kind")
+        if not isinstance(element, Cavity) or element.voltage or kind == "Cavity":
+            elements.append(element)
+        elif kind or element.length:
+            elements.append(Drift(element.name, length=element.length))
+    return setup.replace(elements=elements)
+
+
+def _is_nearly(stored: Any, wanted: Any, key: str) -> bool:
+    if stored is None or wanted is None:
+        return False
+    if key.endswith(".hides"):
+        return bool(np.allclose(stored, wanted, rtol=0, atol=_THIRD_ORDER))
+    return key.endswith(".angle") and math.isclose(stored, wanted, rel_tol=_TEN_DIGITS)
 
 
 def is_same_scan(stored: dict[str, Any], wanted: dict[str, Any], setup: Setup, grid: Grid) -> bool:
+    """``wanted`` is what today's code notes of the ring ``as_released``."""
+    tabled = {element.name for element in setup.elements if isinstance(element, OnOrbit)}
+    keys = [key for key in stored | wanted if stored.get(key) != wanted.get(key)]
+    if all(
+        key.rpartition(".")[0] in tabled and _is_nearly(stored.get(key), wanted.get(key), key)
+        for key in keys
+    ):
+        return True
+    return _is_same_in_format_1(stored, wanted, setup, grid)
+
+
+def _is_same_in_format_1(
+    stored: dict[str, Any], wanted: dict[str, Any], setup: Setup, grid: Grid
+) -> bool:
     """Only the fields of its elements may differ, and only in how they are written."""
     fields: dict[str, dict[str, Any]] = {element.name: {} for element in setup.elements}
     for key in stored | wanted:
