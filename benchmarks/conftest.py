@@ -22,6 +22,7 @@ RATIOS = [
     ("plain loop, 1024 × 20,000 × 1001", "track, 1024 × 20,000 × 1001", 18),
     ("plain loop, one sample", "turns, one sample", 1),
     ("turns, real field, all threads", "Floquet map", 10_000),
+    ("ramp, turns", "ramp, auto", 100),
     ("tracking for the fits", "oscillation fits", 1),
     ("misaligned rings in SciPy", "misaligned rings", 5),
     ("MAD-X twiss", "closed rings", 300),

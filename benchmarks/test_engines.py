@@ -128,3 +128,13 @@ def test_a_million_strengths(timed, report, method):
     assert sk.fit_map(found).edm.n == pytest.approx(1e-18, rel=1e-5, abs=0)
     function = (lambda: sk.fit_map(found)) if method == "fit_map" else (lambda: strengths(method))
     report(f"a million strengths, {method}: {timed(method, function, rounds=2):.3g} s")
+
+
+@pytest.mark.parametrize("method", ["turns", "auto"])
+def test_a_ramp_of_100_s(timed, one_thread, method):
+    ramp = sk.cosy(driver=sk.RFSolenoid(angle=1e-5), detuning=-200, sweep_rate=4)
+    turns = round(100 * ramp.f_rev)
+    if method == "auto":
+        fast, slow = (sk.track(ramp, turns, points=101, method=m) for m in ("auto", "turns"))
+        assert max(abs(fast[name] - slow[name]).max() for name in slow) < 1e-6
+    timed(f"ramp, {method}", lambda: sk.track(ramp, turns, points=101, method=method), rounds=1)

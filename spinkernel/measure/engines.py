@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import AccuracyError
 from ..kernels.arrays import Floats, Integers
-from ..kernels.drive import floquet
+from ..kernels.drive import floquet, sweep
 from ..kernels.drive import turn_by_turn as stepwise
 from ..kernels.drive.columns import DETUNING, KICK, RF_SWING, SIN_TILT, SPIN_SWING, SWEEP, TUNE
 from ..kernels.drive.fourier import SHORTEST
@@ -28,6 +28,8 @@ _HARMONICS = (SHORTEST, 6, 10, 16, 32, 64)
 _FAINT = 2e-13  # of kick² (sin tilt + kick): below it, the shortest series is exact to rounding
 _KICK_REACH = (1e-4, 2e-2, 0.3)  # where each of the next series usually stops sufficing
 _TOLERANCE = 1e-11
+_SWEEP_TOLERANCE = 1e-7
+_SWEEP_ATTEMPTS = ((0, 0), (1, 0), (2, 1), (3, 2), (4, 3))  # a place in _HARMONICS, and halvings
 _MOST_DRIVEN_ANGLE = 1e11  # rad, where its rounding reaches 1e-5
 _FEWEST_TURN_OPERATIONS = int(stepwise.operations_per_turn(np.zeros(1))[0])
 _MOST_REMEMBERED_POINTS = 2**11
@@ -121,12 +123,15 @@ def project(
     if method != "turns":
         if method == "floquet" and not _is_steady(table).all():
             raise AccuracyError(
-                "method='floquet' needs a fixed frequency: no sweep_rate, no synchrotron motion"
+                "method='floquet' needs a fixed frequency: no sweep_rate, no synchrotron "
+                "motion. method='auto' crosses a sweep quickly"
             )
         is_forced = method == "floquet" or last > patience
         found = Projected(by_floquet, error)
         if _track_by_doubling(table, turns, padded, found, advance, is_forced=is_forced) == count:
             return found
+        if method == "auto" and table[SWEEP].any():
+            _track_sweeps(table, turns, padded, found, advance)
     rest = ~by_floquet
     if method == "floquet":
         raise _floquet_refusal(table, rest, error, last)
@@ -181,6 +186,49 @@ def _track_by_doubling(
         if done == count:
             break
     return done
+
+
+def _track_sweeps(
+    table: Floats,
+    turns: Integers,
+    outputs: tuple[Floats, Floats, Floats],
+    found: Projected,
+    advance: Advance,
+) -> None:
+    """Try ever finer series and shorter strides, while they cost less than going turn by turn."""
+    count, last = table.shape[1], int(turns[-1])
+    is_swept = (table[SWEEP] != 0) & (table[RF_SWING] == 0) & (table[SPIN_SWING] == 0)
+    longest = sweep.level_for(np.where(is_swept, table[SWEEP], 1.0), last)
+    first_rung = _first_rung(table)
+    for rung, halvings in _SWEEP_ATTEMPTS:
+        levels, harmonics = np.maximum(longest - halvings, 0), _HARMONICS[rung]
+        operations = sweep.operations_of(levels, harmonics, last, turns.size)
+        wanted = (
+            is_swept
+            & ~found.by_floquet
+            & (first_rung <= rung + 1)
+            & (2 * operations < last * OPERATIONS_PER_TURN)
+        )
+        for level in np.unique(levels[wanted]).tolist():
+            waiting, ladder = np.flatnonzero(wanted & (levels == level)), sweep.ladder_of(level)
+            cost = float(operations[waiting[0]])
+            length = ladder.stretch * max(
+                1, int(_OPERATIONS_PER_CALL / (NARROW * cost) * last / ladder.stretch)
+            )
+            for samples in _calls(waiting, cost, NARROW):
+                columns, state = _columns(table, samples), np.empty((4, samples.size))
+                for start in range(0, last, length):
+                    span = range(start, min(start + length, last))
+                    sweep.track_sweep(
+                        columns, turns, span, ladder, harmonics, state, samples, outputs
+                    )
+                    if not (2 * state[3] <= _SWEEP_TOLERANCE).any():
+                        break
+                    advance(samples.size * len(span) / (count * last))
+                found.error[samples], found.by_floquet[samples] = (
+                    2 * state[3],
+                    2 * state[3] <= _SWEEP_TOLERANCE,
+                )
 
 
 def _track_stepwise(

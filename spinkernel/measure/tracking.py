@@ -120,7 +120,8 @@ def track(
     method : {"auto", "turns", "floquet"}, default "auto"
         The engine. ``"turns"`` applies every turn. ``"floquet"`` reaches turn N in about log N
         steps, with no averaging, but needs a fixed RF frequency. ``"auto"`` takes, for each
-        sample, the cheaper of those that are valid.
+        sample, the cheaper of those that are valid. It also crosses a sweep in long strides, to
+        1e-7 in the spin, and the result then names the method ``"floquet"``.
     scan : dict of 1-D arrays, or pandas.DataFrame, optional
         Settings to vary, by name and in their own units. A dict gives every combination, with a
         dimension for each setting. A DataFrame gives one sample a row, along ``point``.

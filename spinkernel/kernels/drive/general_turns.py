@@ -21,7 +21,7 @@ OPERATIONS_PER_TURN = 200
 
 
 @inlined
-def _swept_phase(rate: Vector, turn: float) -> Vector:
+def swept_phase(rate: Vector, turn: float) -> Vector:
     """``rate · turn²/2`` modulo 1, from the exact product."""
     rounded = 0.5 * rate * turn
     return fraction_of(turn, rounded) + turn * fma(0.5 * rate, turn, -rounded)
@@ -40,7 +40,7 @@ def general_turns(rows: Rows, after: int, until: int) -> None:
     for turn in range(after + 1, until + 1):
         reload_rows()
         before, swing = swing, _swing(rows, float(turn))
-        phase = rf_phase_at(rows, float(turn)) + _swept_phase(rows[SWEEP], float(turn))
+        phase = rf_phase_at(rows, float(turn)) + swept_phase(rows[SWEEP], float(turn))
         rf, _ = cos_sin(fma(rows[RF_SWING], swing, phase))
         cosine, sine = cos_sin(fma(rows[SPIN_SWING], swing - before, rows[TUNE]))
         z, x = turned(z, x, cosine, sine)
