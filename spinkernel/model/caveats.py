@@ -10,6 +10,7 @@ from .description import (
     Description,
     batched,
     beam,
+    channels,
     driver,
     has_driver,
     path_of,
@@ -83,17 +84,24 @@ def _strengths_of(kind: Any) -> tuple[str, ...]:
 
 
 def _has_field(magnet: Magnet, setup: Description) -> bool:
-    may_steer = setup.correction is not None and magnet._kicks(beam(setup))
+    steerers = channels(setup)[1] if magnet._kicks(beam(setup)) else ()
+    may_steer = any(setup.elements[channel.element] is magnet for channel in steerers)
     values = (getattr(magnet, name) for name in _strengths_of(cast(Any, type(magnet))))
-    return bool(may_steer) or any(value is not None and is_set(value) for value in values)
+    return may_steer or any(value is not None and is_set(value) for value in values)
 
 
 def _ignored(element: Element, setup: Description) -> Iterable[str]:
     """The settings of an element that have no effect as things stand."""
     is_closed = setup.orbit == "closed"
     if isinstance(element, Driver):
-        replaced = ("harmonic", "detuning") if element.rf_frequency is not None else ()
+        replaced: tuple[str, ...] = (
+            ("harmonic", "detuning") if element.rf_frequency is not None else ()
+        )
+        if not is_closed or not np.any(path_of(setup)[-1].length):
+            replaced += ("length",)
         return (*replaced, *_SHIFTS, "roll") if isinstance(element, RFSolenoid) else replaced
+    if not is_closed and isinstance(element, Solenoid):
+        return ("length",)
     if not is_closed:
         return (
             _OPTICS
@@ -110,7 +118,7 @@ def _ignored(element: Element, setup: Description) -> Iterable[str]:
         return (
             ()
             if isinstance(element, OrbitKick) and any(map(any, element.hides or ()))
-            else ERROR_COLUMNS
+            else (*ERROR_COLUMNS, "tilt")
         )
     if isinstance(element, Solenoid):
         is_tilted = is_set(element.pitch) or is_set(element.yaw)

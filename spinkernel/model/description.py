@@ -258,6 +258,16 @@ def units_and_rules(
     return found
 
 
+def channels(setup: Description) -> tuple[list[Channel], list[Channel]]:
+    """The readings and the kicks of its correction."""
+    if setup.correction is None:
+        return [], []
+    layout = setup._memo.layout
+    if layout.channels is None:  # as in a setup that was unpickled
+        layout.channels = channels_of(setup.correction, setup.elements)
+    return layout.channels
+
+
 def beam(setup: Description) -> Beam:
     """The beam as the elements see it. ``edm_sign`` acts here and nowhere else."""
     memo = setup._memo

@@ -35,7 +35,7 @@ from .workspace import BEAM, FOUND, READINGS, Ring, set_up
 
 RINGS = NARROW  # in a vector
 
-_NEIGHBOUR = 2.0**-30  # m or rad
+_NEIGHBOUR, _CENTRAL = 2.0**-30, 2.0**-25  # m or rad, for differences to one side and to both
 _MOST_ROUNDS, _MOST_ROUGH_ROUNDS = 80, 6
 _ROUNDING = 2.0**-50  # of the orbit's size: a turn's own rounding is no smaller
 _STALLED = 1e-10  # of the orbit's size: below it, a step that no longer shrinks is rounding
@@ -145,11 +145,11 @@ def _find_optics(ring: Ring, solver: Rows, particles: Rows, asked: int) -> None:
     """The matrix on the orbit itself, with the cavities off, and perhaps the tunes' whole parts."""
     work, shared = ring[0], asked & (found.ONE_MOMENTUM | found.ROUGH)
     count = 6 if asked & found.MATRIX else 5
-    # As near as the orbit's rounding allows, since the maps are not linear.
-    apart = larger(work[space.SIZE] * 2.0**-21, 2.0**-42)
-    launch_neighbours(work, particles, count, apart)
-    turn(ring, particles, count, shared if count == 5 else shared & found.ROUGH)
-    newton.take_matrix(solver, particles, count, ring[2], 0, apart, apart)
+    for side in range(2):
+        apart = work[space.GIVEN + coef.ZERO] + (_CENTRAL if side else -_CENTRAL)
+        launch_neighbours(work, particles, count, apart)
+        turn(ring, particles, count, shared if count == 5 else shared & found.ROUGH)
+        newton.average_matrix(solver, particles, count, apart, side == 0)
     _store_traces(solver, work + (FOUND + found.TRACES))
     if asked & found.COUNT_CROSSINGS:
         _launch_modes(work, solver, particles)

@@ -112,6 +112,18 @@ def take_matrix(
 
 
 @subroutine
+def average_matrix(
+    solver: Rows, particles: Rows, count: int, apart: Vector, is_first: bool
+) -> None:
+    """Half of the matrix from the neighbours on one side. Both halves leave no second order."""
+    for index in range(1, count):
+        neighbour, column = particles + own.SIZE * index, NEIGHBOURS[index - 1]
+        for row in range(6):
+            at, half = MATRIX + 6 * row + column, 0.5 * (neighbour[row] - particles[row]) / apart
+            solver[at] = half if is_first else solver[at] + half
+
+
+@subroutine
 def _close(work: Rows, solver: Rows, orbit: Rows, has_rf: Vector) -> None:
     """The change of the start that closes the orbit, into ``SPARE``."""
     start, step = work + (FOUND + found.START), solver + SPARE

@@ -12,11 +12,11 @@ from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
 from ...kernels.maths import added, product
 from ...kernels.rotations import chain
-from ..correction import Channel, channels_of
 from ..description import (
     Description,
     Ring,
     beam,
+    channels,
     circumference,
     path_of,
     static,
@@ -41,7 +41,7 @@ SLIGHT_TUNE_SHIFT = 3e-4
 
 def _program(setup: Description, offset: Value) -> Program:
     length = circumference(setup)
-    return program_of(path_of(setup), beam(setup), *_channels(setup), offset, length)
+    return program_of(path_of(setup), beam(setup), *channels(setup), offset, length)
 
 
 def _solved(setup: Description, program: Program, asked: int) -> Solution:
@@ -50,15 +50,6 @@ def _solved(setup: Description, program: Program, asked: int) -> Solution:
         layout.table_reach = own_reach(setup.elements)
     singular_values = getattr(setup.correction, "singular_values", None)
     return solve(program, asked, singular_values, MOST_REACH + layout.table_reach)
-
-
-def _channels(setup: Description) -> tuple[list[Channel], list[Channel]]:
-    if setup.correction is None:
-        return [], []
-    layout = setup._memo.layout
-    if layout.channels is None:  # as in a setup that was unpickled
-        layout.channels = channels_of(setup.correction, setup.elements)
-    return layout.channels
 
 
 def solution(setup: Description, asked: int = 0) -> Solution:
@@ -90,7 +81,7 @@ def cause_of_fault(setup: Description, solved: Solution) -> str:
     cause, blamed = FAULTS[solved.fault.flat[sample]], int(solved.findings[found.BLAMED, sample])
     if not blamed:
         return cause
-    name = setup.elements[_channels(setup)[1][blamed - 1].element].name
+    name = setup.elements[channels(setup)[1][blamed - 1].element].name
     return (
         f"{cause}, though it has an orbit without it: check the field_error and the roll of the "
         f"steerer {name}, and the monitors' offsets, or leave that steerer out"
@@ -161,8 +152,8 @@ def steered(setup: Ring) -> Ring:
     if setup.correction is None:
         return setup
     solved, particles, elements = solution(setup), beam(setup), list(setup.elements)
-    channels = _channels(setup)[1]
-    for (index, plane), kick in zip(channels, solved.rows(found.KICKS, len(channels)), strict=True):
+    kicks = channels(setup)[1]
+    for (index, plane), kick in zip(kicks, solved.rows(found.KICKS, len(kicks)), strict=True):
         kick = np.where(solved.fault, np.nan, kick) if solved.shape else float(kick)
         changes = elements[index]._steered(particles, *((0.0, kick) if plane else (kick, 0.0)))
         elements[index] = unchecked_copy(elements[index], changes or {})
