@@ -86,6 +86,8 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
     lattice, survey = given.pop("lattice", None), given.pop("survey", None)
     if (sequence := given.pop("sequence", None)) is not None and lattice is None:
         raise InputError("--sequence goes with --lattice")
+    if (rf := given.pop("rf", False)) and lattice is None:
+        raise InputError("--rf goes with --lattice. In a built-in ring, --set a cavity's voltage")
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
     fringe, optics = given.pop("fringe", None), given.pop("optics", None)
     design, frozen = given.pop("ring", None), given.pop("frozen", None)
@@ -113,7 +115,7 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
         orbit = given.get("orbit", "closed" if correction else None)
         beam |= {} if orbit is None else {"orbit": orbit}
         setup = read_lattice(
-            lattice, sequence=sequence, fringe=fringe is not False, behind=behind, **beam
+            lattice, sequence=sequence, fringe=fringe is not False, behind=behind, rf=rf, **beam
         )
     if fields is not None:
         setup = with_fields(setup, fields)
@@ -168,6 +170,7 @@ def setup_options(
             "help": "A TWISS table, a MAD-X file (which is run) or xtrack's JSON.",
         },
         "--sequence": {"metavar": "NAME", "help": "The lattice's sequence, if it has several."},
+        "--rf": {"is_flag": True, "default": None, "help": "Switch the lattice's cavities on."},
         "--optics/--no-optics": {
             "default": None,
             "help": "The COSY-like ring with quadrupoles, or the paper's with none.",

@@ -38,6 +38,7 @@ def read_lattice(
     particle: Particle | str = "deuteron",
     fringe: bool = True,
     behind: Mapping[str, str] | None = None,
+    rf: bool = False,
     **settings: Any,
 ) -> Setup:
     """Read a ring from MAD-X or xtrack, with its misalignments and field errors as settings.
@@ -59,6 +60,8 @@ def read_lattice(
         Whether the spin feels the longitudinal fields at the magnets' ends.
     behind : mapping of str to str, optional
         The elements behind which ``"WF"``, ``"S1"`` and ``"S2"`` go, as in ``read_tfs``.
+    rf : bool, optional
+        Whether the cavities have their voltage. Otherwise each is a ``Cavity`` that is off.
     **settings
         Those of ``Setup.replace``, which take the place of the lattice's own. The ``momentum``, in
         MeV/c, is that of the lattice's beam unless it is given.
@@ -87,8 +90,8 @@ def read_lattice(
     if reader is None:
         if sequence is not None:
             raise InputError(f"{source} is a table of one sequence: leave out {sequence=}")
-        return read_tfs(source, particle=particle, fringe=fringe, behind=behind, **settings)
-    choices = checked_choices(particle, fringe, behind, settings)
+        return read_tfs(source, particle=particle, fringe=fringe, behind=behind, rf=rf, **settings)
+    choices = checked_choices(particle, fringe, rf, behind, settings)
     return _setup_of(reader(source, sequence), choices)
 
 

@@ -18,7 +18,8 @@ from .study_values import quantity, require_keys, settings_in, table
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "orbit", "correction")
 # The keys that only one kind of ring takes.
-_OF_COSY, _OF_DESIGN, _OF_LATTICE = ("optics", "driver"), ("frozen",), ("fringe", "sequence")
+_OF_COSY, _OF_DESIGN = ("optics", "driver"), ("frozen",)
+_OF_LATTICE = ("fringe", "sequence", "rf")
 _SETUP_KEYS = (
     *_CHOICES,
     *("ring", "lattice", *_OF_COSY, *_OF_DESIGN, *_OF_LATTICE),

@@ -39,6 +39,7 @@ _SWITCHES = {
     "translation": ("dx", "dy", "ds", "x", "y"),
     "changeref": ("patch_ang", "patch_trans"),
 }
+_RF = ("volt", "freq", "harmon", "lag")
 _STRENGTHS = ("k1", "k1s", "k2", "k2s", "k3", "k3s")
 
 
@@ -51,6 +52,7 @@ class Node:
     errors: dict[str, float] = field(default_factory=dict)  # which become settings
     dipole_error: tuple[float, float] = (0.0, 0.0)  # which no setting holds, so the orbit must
     ignored: list[str] = field(default_factory=list)
+    rf: dict[str, float] = field(default_factory=dict)  # which the design's TWISS goes without
 
     @property
     def definition(self) -> str:
@@ -59,7 +61,7 @@ class Node:
 
     def unshown(self, bv: float) -> dict[str, float]:
         """The cells that TWISS leaves out, or fills with what it does not use."""
-        cells = {}
+        cells = dict(self.rf)
         if self.kind == "multipole":
             cells["ANGLE"] = bv * self.design["angle"]
         if self.design.get("kill_ent_fringe"):
@@ -81,6 +83,8 @@ def node_of(element: Any, bv: float) -> Node:
     if kind == "drift":
         design["l"] = element.length
     node = Node(name, kind, design)
+    if kind == "rfcavity":
+        node.rf = {key.upper(): values[key] for key in _RF}
     placed = element.align_errors._asdict() if element.align_errors else {}
     errors = {key: placed.get(key.lower(), 0) + values.get(key.lower(), 0) for key in AT_ENTRY}
     errors |= {key: placed.get(key.lower(), 0) for key in ("MREX", "MREY", "MSCALX", "MSCALY")}
@@ -107,6 +111,7 @@ def as_defined(element: Any) -> str:
     """The class and the attributes that ``node_of`` looks at."""
     kind = element.base_name
     names = {"l", *_KEPT.get(kind, ()), *_SWITCHES.get(kind, ()), *map(str.lower, AT_ENTRY)}
+    names |= set(_RF if kind == "rfcavity" else ())
     given = {name: par.value for name, par in element.cmdpar.items() if name in names}
     return Node(element.name, kind, given).definition
 

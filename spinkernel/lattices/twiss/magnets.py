@@ -14,6 +14,7 @@ from ...model.elements.on_orbit import (
     OrbitSolenoid,
     OrbitSteerer,
 )
+from .cavities import cavity_of
 from .design_bends import design_bend, upright
 from .rows import Row
 
@@ -48,10 +49,12 @@ def lacking_columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(needed))
 
 
-def element_of(row: Row, fringe: bool, G: float, momentum_ratio: float, clockwise: bool) -> Element:
+def element_of(
+    row: Row, fringe: bool, G: float, momentum_ratio: float, clockwise: bool, f_rev: float
+) -> Element:
     """A table's strengths are for the design momentum, and the element's for the orbit's."""
     if row.kind in _FIELD_FREE:
-        return _field_free(row)
+        return _field_free(row, f_rev)
     common: dict[str, Any] = {"length": row.length, "orbit": row.orbit, "clockwise": clockwise}
     if row.kind == "SOLENOID":
         extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
@@ -63,12 +66,14 @@ def element_of(row: Row, fringe: bool, G: float, momentum_ratio: float, clockwis
     return _straight(row, common | {"fringe": fringe}, 1 / momentum_ratio)
 
 
-def _field_free(row: Row) -> Element:
+def _field_free(row: Row, f_rev: float) -> Element:
     if row.kind == "RFCAVITY":
         row["DELTA" if row.by_xtrack else "PT"]  # which shows that it does not accelerate
     (_, px, _, py), (_, px_out, _, py_out) = row.orbit.tolist()
     if max(abs(px_out - px), abs(py_out - py)) > _NO_DEFLECTION:
         raise row.error("the orbit is deflected where there is no field: is a row missing?")
+    if row.kind == "RFCAVITY":
+        return cavity_of(row, f_rev)
     if row.kind in _MONITORS:
         return Monitor(row.name, _MONITORS[row.kind], length=row.length)
     return Drift(row.name, length=row.length)

@@ -15,8 +15,9 @@ from ...model.drivers import WienFilter
 from ...model.elements import Element
 from ...model.elements.on_orbit import OrbitDipole, OrbitSolenoid
 from ...model.numbers import POSITIVE, checked_flag, checked_number
-from ...model.particle import Particle, as_particle
+from ...model.particle import LIGHT_SPEED, Particle, as_particle
 from ...model.setup import Setup
+from .cavities import voltages
 from .closing import with_closed_orbit
 from .design_bends import one_turn
 from .idle import without_idle
@@ -38,6 +39,7 @@ class Choices(NamedTuple):
 
     particle: Particle
     fringe: bool
+    rf: bool
     places: dict[str, str]
     momentum: float | None
     orbit: str | None
@@ -50,6 +52,7 @@ def read_tfs(
     particle: Particle | str = "deuteron",
     fringe: bool = True,
     behind: Mapping[str, str] | None = None,
+    rf: bool = False,
     **settings: Any,
 ) -> Setup:
     """Read the ring in a TWISS table of MAD-X, PTC or xtrack.
@@ -69,6 +72,8 @@ def read_tfs(
     behind : mapping of str to str, optional
         ``{"WF": "Q3"}`` puts the Wien filter behind the element Q3, and not at the table's start.
         ``"S1"`` and ``"S2"`` add thin solenoids in the same way, if the table has no such ones.
+    rf : bool, optional
+        Whether the cavities have their voltage. Otherwise each is a ``Cavity`` that is off.
     **settings
         Those of ``Setup.replace``. The ``momentum``, in MeV/c, is the header's unless it is given.
 
@@ -94,13 +99,15 @@ def read_tfs(
     >>> print(f"{ring.orbit} {ring.spin_tune:.6f}")
     closed -0.160977
     """
-    choices = checked_choices(particle, fringe, behind, settings)
+    choices = checked_choices(particle, fringe, rf, behind, settings)
     with collecting_later():
         ring = ring_of(read_twiss(path), str(path), choices, notes=[UNSHOWN] * choices.fringe)[0]
     return with_settings(ring, choices)
 
 
-def checked_choices(particle: Any, fringe: Any, behind: Any, settings: dict[str, Any]) -> Choices:
+def checked_choices(
+    particle: Any, fringe: Any, rf: Any, behind: Any, settings: dict[str, Any]
+) -> Choices:
     if not isinstance(behind, Mapping | None):
         raise InputError(f"behind must be a mapping such as {{'S1': 'Q3'}}, not {behind!r}")
     places = {
@@ -111,6 +118,7 @@ def checked_choices(particle: Any, fringe: Any, behind: Any, settings: dict[str,
     return Choices(
         dataclasses.replace(as_particle(particle), **own),
         checked_flag("fringe", fringe),
+        checked_flag("rf", rf),
         places,
         None if momentum is None else checked_number("momentum", momentum, POSITIVE),
         None if orbit is None else one_of("orbit", orbit, ("fixed", "closed")),
@@ -127,8 +135,12 @@ def ring_of(
     rows, about_idle = without_idle(twiss.rows, source)
     rows, clockwise, about_bends = one_turn(dataclasses.replace(twiss, rows=rows), source)
     rows = _with_unique_names(rows, choices.places)
-    elements = [element_of(row, fringe, species.G, twiss.momentum_ratio, clockwise) for row in rows]
     momentum, about_beam = _momentum(twiss, nucleons, choices.momentum, source)
+    tabled = twiss.header.get("momentum", momentum / nucleons) * nucleons
+    speed = LIGHT_SPEED * tabled / math.hypot(tabled, species.mass)
+    f_rev = speed / twiss.circumference if twiss.circumference else math.inf
+    ratio = twiss.momentum_ratio
+    elements = [element_of(row, fringe, species.G, ratio, clockwise, f_rev) for row in rows]
     notes = [*about_beam, *twiss.notes, *about_bends, *about_idle, *notes]
     if rows[0].by_xtrack and "E1" not in rows[0].cells:
         notes += _face_angles(elements, species.G * math.hypot(1, momentum / species.mass))
@@ -147,6 +159,9 @@ def ring_of(
         setup = with_closed_orbit(
             setup, dataclasses.replace(twiss, rows=rows), is_required=must_close
         )
+    if choices.rf:
+        volts, about_rf = voltages(rows, f_rev, species.charge / nucleons, source)
+        setup = setup.replace(notes=[*setup.notes, *about_rf], **volts)
     return setup, rows
 
 

@@ -20,6 +20,7 @@ COLUMNS = (
     *("S", "L", "ANGLE", "TILT", "E1", "E2", "K0L", "K0SL", "K1L", "K1SL", "KSI", "LRAD", "PT"),
     *(*ORBIT, "LENGTH", "ROT_S_RAD", "KS", "DELTA", "VOLT", "BBCHARGE"),
     *("K2L", "K2SL", "K3L", "K3SL", "HKICK", "VKICK", "HGAP", "FINT", "FINTX", "H1", "H2"),
+    *("FREQ", "HARMON", "LAG"),
 )
 _SUMMING = 2e-7  # relative: the least slack in the positions
 _NOT_CLOSED = 2e-6  # m or rad: MAD-X ends its search at 1e-6

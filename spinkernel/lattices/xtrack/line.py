@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ _MOTIONS = {
     "DTHETA": "rot_y_rad",
     "DPSI": "rot_s_rad_no_frame",
 }
-_FACES = ("E1", "E2", "FINT", "FINTX", "HGAP", "H1")
+_UNSHOWN = ("E1", "E2", "FINT", "FINTX", "HGAP", "H1", "VOLTAGE", "FREQ", "HARMON", "LAG")
 _LEAST_DESIGN_TILT = 0.01  # rad
 _LEANING = (
     "Some bends have a small rot_s_rad, which tilts the design orbit with them. That is also what "
@@ -89,17 +90,17 @@ def _design(line: Any, source: str) -> Design:
         particle = json.dumps({"mass0": float(beam.mass0), "q0": float(beam.q0)})
         headers |= {"PARTICLE_ON_CO": particle, "P0C": float(beam.p0c[0])}
     taken: dict[str, dict[str, float]] = {}
-    errors, faces, kinds = [], [], []
+    errors, unshown, kinds = [], [], []
     for name in line.element_names:
         element, magnet, key = _resolved(line, name)
         if key not in taken:
             taken[key] = _take_errors(magnet)
         errors.append(_of_slice(taken[key], element, magnet))
-        faces.append(_faces(element, magnet))
+        unshown.append(_faces(element, magnet) | _rf(element, magnet))
         kinds.append(_kind(element))
     twiss = _twiss(line, source)
     columns = {name: twiss[name.lower()] for name in COLUMNS if name.lower() in twiss._col_names}
-    columns |= {name: [row.get(name, 0.0) for row in [*faces, {}]] for name in _FACES}
+    columns |= {name: [row.get(name, 0.0) for row in [*unshown, {}]] for name in _UNSHOWN}
     columns["ELEMENT_TYPE"] = [*kinds, ""]
     headers |= {"QX": twiss.qx, "QY": twiss.qy}
     tilts = np.abs(twiss.rot_s_rad[twiss.angle != 0])
@@ -199,6 +200,18 @@ def _of_slice(errors: dict[str, float], element: Any, magnet: Any) -> dict[str, 
     anchor = errors.get("ANCHOR", 0.0) - float(element.slice_offset)
     bent = getattr(magnet, "hxl", 0.0) / magnet.length if magnet.length else 0.0
     return errors | {"ANCHOR": anchor, "CURVATURE": float(getattr(magnet, "h", bent))}
+
+
+def _rf(element: Any, cavity: Any) -> dict[str, float]:
+    """As in MAD-X's columns, but for the voltage, which is in V."""
+    if type(cavity).__name__ != "Cavity" or type(element).__name__.startswith("Drift"):
+        return {}
+    return {
+        "VOLTAGE": cavity.voltage * getattr(element, "weight", 1.0),
+        "FREQ": cavity.frequency * 1e-6,
+        "HARMON": getattr(cavity, "harmonic", 0.0),
+        "LAG": cavity.lag / 360 + getattr(cavity, "phase", 0.0) / math.tau,
+    }
 
 
 def _faces(element: Any, magnet: Any) -> dict[str, float]:
