@@ -11,6 +11,9 @@ from .numerals import numeral
 from .sheets import DELIMITERS, LINES_SEARCHED, Cell, Line, Sheet
 
 _TRAILING_COMMENT = re.compile(r"\s#.*")
+_TOTALS = re.compile(
+    r"((grand|sub)[\s-]?)?(totals?|sums?|summe|gesamt\w*|mean|average|mittel(wert)?|Σ)\s*:?", re.I
+)
 _MOST_CANDIDATES = 60  # headers that a line is tried against: in a log, each line may be one
 
 
@@ -119,6 +122,7 @@ def rows_below(
             rows.append(Row(line.number, cells))
     if not rows:
         raise InputError(f"{sheet.name} has no rows below its header on line {header.line.number}")
+    _require_no_totals(sheet, header, rows)
     _require_equal_rows(sheet, header, rows)
     listed = ", ".join(map(str, skipped[:10])) + (", …" if len(skipped) > 10 else "")
     notes = [f"Rows that are commented out are not used: line {listed}."] if skipped else []
@@ -175,6 +179,25 @@ def _is_header(sheet: Sheet, header: Header, line: Line, columns: Sequence[Colum
                 f"than on line {header.line.number}. A file holds one table"
             )
     return False
+
+
+def _require_no_totals(sheet: Sheet, header: Header, rows: list[Row]) -> None:
+    """With its word in a column of labels, a last row of totals would even pass for data."""
+
+    def word_in(row: Row) -> Cell | None:
+        return next((c for c in row.cells if isinstance(c, str) and _TOTALS.fullmatch(c)), None)
+
+    numeric = [h.place for h in header.headings if h.column.unit is not None]
+    for row in rows:
+        cells = [row.cells[place] if place < len(row.cells) else "" for place in numeric]
+        is_odd = any(isinstance(cell, str) and not cell[-1:].isdigit() for cell in cells)
+        if not (is_odd or row is rows[-1]) or not (word := word_in(row)):
+            continue
+        if not all(map(numeral, cells)) or not any(word in other.cells for other in rows[:-1]):
+            raise InputError(
+                f"{sheet.name}, line {row.line}: {word!r} marks a row of totals, which is no "
+                "measurement. Delete it, or begin it with #"
+            )
 
 
 def _require_equal_rows(sheet: Sheet, header: Header, rows: list[Row]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..text import plain_text
 from .headers import Column as Column
 from .headers import Heading, is_unit, size_of
 from .layout import Header, best_header, rows_below
@@ -86,7 +87,9 @@ def read_table(
             if isinstance(cell, str) and cell.startswith("="):
                 raise table.error(row, name, f"{cell!r:.60} {_NOT_CALCULATED}")
         if headings[name].column.unit is None:
-            texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+            texts = [
+                plain_text(cell) if isinstance(cell, str) else f"{cell:.15g}" for cell in cells
+            ]
             table.values[name] = np.array(texts, str)
     numeric = {name: h for name, h in headings.items() if h.column.unit is not None}
     numbers = _numbers(table, numeric, header.delimiter)
