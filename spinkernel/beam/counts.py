@@ -16,7 +16,7 @@ from ..measure.strength import resonance_strength
 from ..model.description import is_setting
 from ..model.numbers import POSITIVE, checked_number
 from ..scans.results import setup_of
-from .fills import COUNTS
+from .fills import COUNTS, PILOT
 from .steady_rotation import Expected, Means, driven_angle, least_asymmetry
 
 if TYPE_CHECKING:
@@ -58,6 +58,7 @@ def strength_from_counts(
     fills : xarray.Dataset
         The result of `simulate_fill`. Only what an experimenter knows is read: the counts, the
         turns, the feedback's two corrections, and the setup's amplification, detuning and axis.
+        The counts of a pilot bunch show the drift of the tune, also while the spin is vertical.
     asymmetry : float, optional
         The analysing power times the polarisation at the start, to about 5%. It does not enter
         the strength. It only reveals a spin that turns too fast for the interval, whose counts
@@ -91,16 +92,16 @@ def strength_from_counts(
     else:
         asymmetry = checked_number("asymmetry", asymmetry, POSITIVE)
     table = _Table(fills)
-    counts = np.array([table.flat(fills[name]) for name in COUNTS])
-    if not (np.isfinite(counts) & (counts >= 0)).all():
-        raise InputError("the counts must be numbers, 0 or more, but some are negative or NaN")
+    counts, pilot = table.counts(""), table.counts(PILOT) if _has_pilot(fills) else None
     slip, jumps, has_corrections = table.known_motion()
-    totals = np.minimum(counts[:2].sum(axis=0), counts[2:].sum(axis=0))
-    has_counts = totals.min(axis=(1, 2)) >= _FEWEST_COUNTS  # a ring with no closed orbit has none
+    has_counts = _has_enough(counts)  # a ring with no closed orbit has none
+    if pilot is not None:
+        has_counts &= _has_enough(pilot)
     if not (np.isfinite(slip[has_counts]).all() and np.isfinite(jumps[has_counts]).all()):
         raise InputError(f"time, detuning, {' and '.join(_APPLIED)} must be finite numbers")
     is_unknown = may_have_feedback and not has_corrections
     is_steered = is_unknown | ((jumps != 0) | (np.diff(slip) != 0)).any(axis=-1, keepdims=True)
+    is_steered &= pilot is None
     per_angle = 1 / (
         math.tau * table.stretch * np.abs(table.setting("amplification", 1.0)[:, 0, 0])
     )
@@ -108,14 +109,16 @@ def strength_from_counts(
     usable = projection > 0.01  # an axis in the plane leaves left and right blind
     most = np.zeros(usable.size) if asymmetry else table.most_strength(usable) / per_angle
     parts = _in_parts(usable, counts[0, 0].size)
-    starts = (_asymmetries(counts[:, part], projection[part]) for part in parts)
+    bunches = [counts] if pilot is None else [counts, pilot]
+    starts = (_asymmetries(own[:, part], projection[part]) for own in bunches for part in parts)
     length = asymmetry or max((least_asymmetry(*start) for start in starts), default=0.0)
     angle, error = np.full((2, usable.size), np.nan)
     faults = np.zeros((len(_REASONS), usable.size), bool)
     faults[1] = ~usable
     for part in parts:
-        rf = (x[part] for x in (slip, jumps, is_steered))
-        means = Means(*_asymmetries(counts[:, part], projection[part]), *rf)
+        rf = [x[part] for x in (slip, jumps, is_steered)]
+        means, *other = (Means(*_asymmetries(c[:, part], projection[part]), *rf) for c in bunches)
+        means = means._replace(pilot=next(iter(other), None))
         expected = Expected(length, not asymmetry, most[part])
         with np.errstate(all="ignore"):  # what is not finite is not ok
             found = driven_angle(means, expected, is_feedback_unknown=is_unknown)
@@ -139,6 +142,18 @@ def strength_from_counts(
         n: (point.dims, v.reshape(point.shape), {"units": "1"}) for n, v in columns.items()
     }
     return xarray.Dataset(variables, point.coords, attributes)
+
+
+def _has_pilot(fills: xarray.Dataset) -> bool:
+    missing = [PILOT + name for name in COUNTS if PILOT + name not in fills.variables]
+    if 0 < len(missing) < len(COUNTS):
+        raise InputError(f"the fills have some counts of a pilot bunch, but no {missing[0]}")
+    return not missing
+
+
+def _has_enough(counts: Floats) -> Any:
+    totals = np.minimum(counts[:2].sum(axis=0), counts[2:].sum(axis=0))
+    return totals.min(axis=(1, 2)) >= _FEWEST_COUNTS
 
 
 def _recorded(fills: xarray.Dataset) -> tuple[float | None, bool]:
@@ -165,6 +180,13 @@ class _Table:
     def flat(self, values: xarray.DataArray) -> Floats:
         spread = values.variable.set_dims(self._like.sizes).values
         return spread.reshape(self._shape).astype(np.float64)
+
+    def counts(self, prefix: str) -> Floats:
+        """Of one bunch, with the detectors on a first axis."""
+        counts = np.array([self.flat(self._fills[prefix + name]) for name in COUNTS])
+        if not (np.isfinite(counts) & (counts >= 0)).all():
+            raise InputError("the counts must be numbers, 0 or more, but some are negative or NaN")
+        return counts
 
     def setting(self, name: str, default: float) -> Floats:
         """A setting that may have been scanned, under its short name or the driver's."""

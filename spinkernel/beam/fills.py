@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels.arrays import Floats
 from ..kernels.drive import polarimetry as at
-from ..kernels.drive.columns import DETUNING, PHASE, SPIN, TUNE
+from ..kernels.drive.columns import DETUNING, KICK, PHASE, SPIN, TUNE
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
 from ..measure.engines import Stepper, require_precision
 from ..measure.guard import run
@@ -27,11 +27,19 @@ from ..model.dynamics.bunch_drive import (
 )
 from ..model.dynamics.rf_drive import OWN_AXES, Drive, drive_of
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
-from ..model.numbers import POSITIVE, as_record, checked_array, checked_number, checked_seed
+from ..model.numbers import (
+    POSITIVE,
+    as_record,
+    checked_array,
+    checked_flag,
+    checked_number,
+    checked_seed,
+)
 from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch, Scan, grid_of
 from ..scans.memory import require_memory
 from ..scans.runner import Checkpoint, Client
+from ..scans.slabs import slabs
 from ..scans.task import Advance, Arrays, Task, Variable
 
 if TYPE_CHECKING:
@@ -42,7 +50,28 @@ Controller = Callable[[Reading], Any]
 COUNTS = ("left", "right", *(f"{side}_{i}" for side in ("up", "down") for i in range(4)))
 _SEEN = (*COUNTS, "phase", "phase_err", "spin_y", "in_plane", "true_phase")
 _UNITS = dict.fromkeys(("phase", "phase_err", "true_phase", "phase_correction"), "rad")
+PILOT = "pilot_"  # before the name of each variable of the pilot bunch
+# A lock is lost where the phase is so many rad off, in so many intervals that have a phase.
+_OFF_LOCK, _INTERVALS_OFF, _LEAST_IN_PLANE = math.pi / 2, 3, 0.3
+_VALUES_AT_ONCE = 2**22
 _SIMULATED = "These are simulated data."
+
+
+class _Counted:
+    """One bunch in each fill of a batch, and what the polarimeter has ``seen`` of it."""
+
+    def __init__(self, table: Floats, fills: Floats, particles: Floats, turns: int, noise: Floats):
+        self._stepper, self._noise, self._turns = Stepper(table, turns), noise, float(turns)
+        spins = self._stepper.spins[:, :, 0]
+        spins[:] = table[SPIN : SPIN + 3]
+        self._state = table, spins, particles, fills
+        self.rf = fills[at.RF_TUNE : at.RF_PHASE + 1]
+        self.seen = np.empty((*noise.shape[:2], at.SEEN))
+
+    def count_and_advance(self, step: int, drift: Floats) -> None:
+        noise, seen = self._noise[step], self.seen[step]
+        at.count_block(len(seen), *self._state, drift, self._turns, noise, seen, threaded=False)
+        self._stepper()
 
 
 class _Fill(Task):
@@ -65,6 +94,10 @@ class _Fill(Task):
         self.feedback = _checked_feedback(given["feedback"])
         self.calls_user_code = not isinstance(self.feedback, PhaseLock | None)
         self.spin, self.seed = checked_spin(given["spin"]), checked_seed(given["seed"])
+        self.pilot = checked_flag("pilot", given["pilot"])
+        if self.pilot:
+            seen = self.variables[: len(_SEEN)]
+            self.variables = (*self.variables, *(v._replace(name=PILOT + v.name) for v in seen))
         if math.hypot(*self.spin) > 1 + 1e-12:
             raise InputError(f"spin is the polarisation, at most 1 long, not {self.spin}")
         if self.feedback is not None and not math.hypot(self.spin[0], self.spin[2]):
@@ -89,7 +122,7 @@ class _Fill(Task):
             "bunch": self.bunch and vars(self.bunch),
             "spin": self.spin,
             "seed": self.seed,
-        }
+        } | ({"pilot": True} if self.pilot else {})
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         drive, steps = drive_of(batch.setup), self.turns.size
@@ -102,30 +135,33 @@ class _Fill(Task):
         require_precision(table, steps * self.stretch)
         f_rev, count = batch.flat(drive.f_rev), fills.shape[1]
         seconds = self.stretch / f_rev
-        noise = np.empty((steps, count, at.COUNTS + 1))
+        noise = np.empty((1 + self.pilot, steps, count, at.COUNTS + 1))
         for index in range(count):
             stream = np.random.default_rng([self.seed, batch.first + index])
-            noise[:, index] = stream.standard_normal((steps, at.COUNTS + 1))
-        drift = drifted(self.drift, seconds, noise[:, :, -1])
-        seen, changes = np.empty((steps, count, at.SEEN)), np.zeros((steps, 2, count))
+            noise[:, :, index] = stream.standard_normal((len(noise), steps, at.COUNTS + 1))
+        drift = drifted(self.drift, seconds, noise[0, :, :, -1])
+        bunches = [_Counted(table, fills, particles, self.stretch, noise[0])]
+        if self.pilot:
+            table = table.copy()
+            table[KICK] = 0.0
+            bunches.append(_Counted(table, fills.copy(), particles, self.stretch, noise[1]))
+        changes = np.zeros((steps, 2, count))
         per_change = fills[at.SENSE] / np.array([f_rev, np.full(count, math.tau)])
         control, lag = _for_all_fills(self.feedback, count), self.polarimeter.delay + 1
-        stepper, rf = Stepper(table, self.stretch), fills[at.RF_TUNE : at.RF_PHASE + 1]
-        spins = stepper.spins[:, :, 0]
-        spins[:] = table[SPIN : SPIN + 3]
         for step in range(steps):
             if control is not None and step >= lag:
-                measured = seen[step - lag].T
+                measured = bunches[-1].seen[step - lag].T
                 phase, error = measured[at.MEASURED_PHASE], measured[at.PHASE_ERROR]
                 reading = Reading((step - lag + 0.5) * seconds, phase, error, seconds, {})
                 changes[step] = control(reading)
-                rf += per_change * changes[step]
-            state = (table, spins, particles, fills, drift[step], float(self.stretch))
-            at.count_block(count, *state, noise[step], seen[step], threaded=False)
-            stepper()
+                for bunch in bunches:
+                    bunch.rf += per_change * changes[step]
+            for bunch in bunches:
+                bunch.count_and_advance(step, drift[step])
             advance(1 / steps)
-        for index, name in enumerate(_SEEN):
-            out[name][:] = seen[:, :, index].T
+        for prefix, bunch in zip(("", PILOT), bunches, strict=False):
+            for index, name in enumerate(_SEEN):
+                out[prefix + name][:] = bunch.seen[:, :, index].T
         out["tune_offset"][:] = drift.T
         out["frequency_correction"][:], out["phase_correction"][:] = np.moveaxis(
             np.cumsum(changes, axis=0), 0, -1
@@ -203,6 +239,21 @@ def _for_all_fills(controller: Controller | None, count: int) -> Controller | No
     return one_by_one
 
 
+def _warn_of_lost_locks(fills: xarray.Dataset, task: _Fill) -> None:
+    prefix = PILOT * task.pilot
+    phase, in_plane = (fills[prefix + name].variable for name in ("true_phase", "in_plane"))
+    least, lost = _LEAST_IN_PLANE * math.hypot(task.spin[0], task.spin[2]), 0
+    for box in slabs(phase.shape[:-1], max(_VALUES_AT_ONCE // phase.shape[-1], 1)):
+        is_off = (np.abs(phase[box].values) > _OFF_LOCK) & (in_plane[box].values > least)
+        lost += int(np.count_nonzero(is_off.sum(axis=-1) >= _INTERVALS_OFF))
+    if lost:
+        cause = "the tune moves faster than the feedback follows"
+        if not task.pilot:
+            cause = f"the spin swings through the vertical, which needs pilot=True, or {cause}"
+        total = math.prod(phase.shape[:-1])
+        warn(f"the phase lock is lost in {lost} of {total} fills, as when {cause}")
+
+
 def simulate_fill(
     setup: Setup,
     duration: float = 1000.0,
@@ -210,6 +261,7 @@ def simulate_fill(
     polarimeter: Polarimeter = Polarimeter(),
     drift: TuneDrift = TuneDrift(),
     feedback: Controller | None = PhaseLock(),
+    pilot: bool = False,
     bunch: Bunch | None = None,
     spin: ArrayLike = (0, 0, 1),
     seed: int = 0,
@@ -233,6 +285,9 @@ def simulate_fill(
         What keeps the RF in step with the spin. A function of your own is called with a reading
         (``time``, ``phase``, ``phase_err``, ``interval`` and ``memory``), and returns what to add
         to the RF frequency in Hz and to its phase in rad. None switches the feedback off.
+    pilot : bool
+        Whether a second, equal bunch is stored, which the driver leaves alone and the feedback
+        reads. It holds the phase while the first one swings through the vertical.
     bunch : Bunch, optional
         The particles of the beam. By default there is one, which does not decohere.
     spin : array_like of shape (3,)
@@ -253,7 +308,13 @@ def simulate_fill(
         ``right``, the counts ``up_0`` to ``down_3`` by quarter of the RF phase, and the in-plane
         ``phase`` with ``phase_err`` in rad. The feedback has applied ``frequency_correction`` in
         Hz and ``phase_correction`` in rad. The truth behind them is ``spin_y``, ``in_plane``,
-        ``true_phase`` and ``tune_offset``.
+        ``true_phase`` and ``tune_offset``. A pilot bunch has its own counts, phases and truth,
+        under the same names with ``pilot_`` before them.
+
+    Warns
+    -----
+    ResultWarning
+        If a ``PhaseLock`` loses the phase in some of the fills.
 
     Examples
     --------
@@ -263,7 +324,7 @@ def simulate_fill(
     0.42
     """
     given = {"polarimeter": polarimeter, "drift": drift, "bunch": bunch, "spin": spin, "seed": seed}
-    task = _Fill(checked_setup(setup).f_rev, duration, feedback=feedback, **given)
+    task = _Fill(checked_setup(setup).f_rev, duration, feedback=feedback, pilot=pilot, **given)
     if checkpoint is not None and isinstance(task.options["feedback"], str):
         raise InputError(
             "a checkpoint cannot tell one feedback function from another: leave it out"
@@ -271,4 +332,6 @@ def simulate_fill(
     notes = setup.notes if _SIMULATED in setup.notes else (*setup.notes, _SIMULATED)
     fills = run(task, setup.replace(notes=notes), scan, checkpoint, client)
     fills.attrs["scan_digest"] = grid_of(setup, scan).digest
+    if isinstance(task.feedback, PhaseLock):
+        _warn_of_lost_locks(fills, task)
     return fills

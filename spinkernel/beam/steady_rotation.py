@@ -47,10 +47,12 @@ class Means(NamedTuple):
     in_plane_variance: Floats  # of each component
     known_slip: Floats  # rad in each interval, from the detuning and the feedback
     jumps: Floats  # rad, of the RF phase between two intervals
-    is_steered: Any  # whether a feedback may have acted, as one entry a fill
+    is_steered: Any  # whether a feedback may have acted on this bunch's phase, one entry a fill
+    pilot: Any = None  # the means of a bunch that is not driven, and that has the same slip
 
     def of(self, points: Any) -> "Means":
-        return Means(*(values[points] for values in self))
+        own = (values[points] for values in self[:-1])
+        return Means._make([*own, self.pilot and self.pilot.of(points)])
 
 
 class Driven(NamedTuple):
@@ -190,7 +192,19 @@ def _step(means: Means, w: Complexes, drift: Floats) -> _Step:
 
 
 def _drift(means: Means, w: Complexes, drift: Floats, doubt: Floats) -> Floats:
-    """One step towards the smooth, unknown part of δ for which the phase is continuous.
+    """One step towards the smooth, unknown part of δ for which the phase is continuous."""
+    equations = _phase_equations(means, w, drift, doubt)
+    if means.pilot:
+        equations += _phase_equations(means.pilot, 0 * w, drift, 0 * doubt)
+    before, after, both, seen_before, seen_after = equations
+    stiffness = _SLIP_STEP**-2
+    diagonal = _by_interval(before + stiffness, after + stiffness) + 1e-3
+    found = _solved(diagonal, both - stiffness, _by_interval(seen_before, seen_after))[0]
+    return drift + np.clip(found - drift, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
+
+
+def _phase_equations(means: Means, w: Complexes, drift: Floats, doubt: Floats) -> Floats:
+    """At each boundary, the terms of the normal equations for the slips before and after it.
 
     The more ``doubt`` there still is about w, the less δ may follow single intervals.
     """
@@ -212,11 +226,8 @@ def _drift(means: Means, w: Complexes, drift: Floats, doubt: Floats) -> Floats:
     weight = weight**2 / (weight + 4)  # a phase that is mostly noise says nothing
     before, after, gaps = np.nan_to_num([before, after, gaps])
     seen = weight * (gaps + before * drift[..., :-1] + after * drift[..., 1:])
-    stiffness = _SLIP_STEP**-2
-    diagonal = _by_interval(weight * before**2 + stiffness, weight * after**2 + stiffness) + 1e-3
-    beside = weight * before * after - stiffness
-    found = _solved(diagonal, beside, _by_interval(seen * before, seen * after))[0]
-    return drift + np.clip(found - drift, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
+    squares = weight * before**2, weight * after**2, weight * before * after
+    return np.array([*squares, seen * before, seen * after])
 
 
 def _by_interval(before: Floats, after: Floats) -> Floats:

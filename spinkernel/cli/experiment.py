@@ -53,6 +53,7 @@ def _polarisations(counts: "xarray.Dataset", analysing_power: float) -> "xarray.
 @app.command("experiment")
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of noise.")
 @click.option("--feedback/--no-feedback", default=True, help="Lock the filter to the precession.")
+@click.option("--pilot", is_flag=True, help="Lock it to a second bunch, which it leaves alone.")
 @click.option(
     "--raw",
     type=click.Path(path_type=Path),
@@ -68,6 +69,7 @@ def experiment_command(
     setup: "Setup",
     output: Output,
     feedback: bool,
+    pilot: bool,
     raw: Path | None,
     reach: float,
     points: float,
@@ -79,7 +81,7 @@ def experiment_command(
 ) -> None:
     """Simulate fills over a map at the real field, and find the EDM from their counts."""
     from ..beam.counts import strength_from_counts
-    from ..beam.fills import COUNTS, simulate_fill
+    from ..beam.fills import COUNTS, PILOT, simulate_fill
     from ..fits.map.fitting import fit_map
     from ..model.instruments import PhaseLock, Polarimeter, TuneDrift
     from ..scans.results import setup_of
@@ -95,6 +97,7 @@ def experiment_command(
         polarimeter=Polarimeter(rate=rate, analysing_power=analysing_power),
         drift=TuneDrift(walk=tune_walk),
         feedback=PhaseLock() if feedback else None,
+        pilot=pilot,
         spin=(0, 0, polarisation),
         scan=map_scan(setup, reach, points) | {"rf_phase": phases},
         **options,
@@ -102,15 +105,22 @@ def experiment_command(
     # The analysis, and the file, get the counts, what the feedback did, and a ring with no EDM.
     simulated = setup_of(fills)
     assert simulated is not None
-    seen = [*COUNTS, "frequency_correction", "phase_correction"]
+    read = PILOT * pilot  # the bunch that the feedback reads
+    counts = dict.fromkeys(prefix + name for prefix in ("", read) for name in COUNTS)
+    seen = [*counts, "frequency_correction", "phase_correction"]
     blind = fills[seen].assign_attrs(setup=simulated.replace(edm=0).to_json())
     if raw is not None:
-        save(_polarisations(blind, analysing_power), raw)
+        # These data do not show the feedback, which has taken any detuning away.
+        ring = simulated.replace(edm=0, **{"detuning": 0.0} if feedback else {})
+        save(_polarisations(blind, analysing_power).assign_attrs(setup=ring.to_json()), raw)
     strengths = strength_from_counts(blind)
     output.save(strengths)
     # Near the vertical the phase means little, and no feedback can hold it.
-    in_plane = fills["in_plane"].values > abs(polarisation) / 2
-    spread = math.sqrt((fills["true_phase"].values[in_plane] ** 2).sum() / max(in_plane.sum(), 1))
+    phase, in_plane = (
+        fills[f"{read}true_phase"].values,
+        fills[f"{read}in_plane"].values > abs(polarisation) / 2,
+    )
+    spread = math.sqrt((phase[in_plane] ** 2).sum() / max(in_plane.sum(), 1))
     count = fills["left"].size // fills.sizes["turn"]
     heading = f"{count} simulated fills; the in-plane phase strays by {spread:.2g} rad rms"
     report_map(fit_map(strengths), setup, output, heading, fills=count, phase_spread=spread)

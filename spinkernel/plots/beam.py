@@ -19,6 +19,7 @@ from .style import (
 )
 
 _ASYMMETRY, _PHASE = "left-right asymmetry", "spin phase − RF phase [rad]"
+_PILOT = "the pilot's phase [rad]"
 
 
 def draw_fill(fills: Any, ax: Any) -> Any:
@@ -35,6 +36,7 @@ def draw_fill(fills: Any, ax: Any) -> Any:
 
     shown = {_ASYMMETRY: (rows("left") - rows("right")) / (rows("left") + rows("right")).clip(1)}
     shown |= {_PHASE: rows("phase")} if "phase" in fills else {}
+    shown |= {_PILOT: rows("pilot_phase")} if "pilot_phase" in fills else {}
     count = len(shown[_ASYMMETRY])
     is_few = count <= len(COLOURS)
     has_time = "time" in fills.coords and (is_few or fills["time"].ndim <= 1)
@@ -53,7 +55,7 @@ def draw_fill(fills: Any, ax: Any) -> Any:
             for index, colour in enumerate(COLOURS[:count]):
                 name = name_of(index) if count > 1 else "measured"
                 panel.plot(x[index], values[index], ".", color=colour, markersize=4, label=name)
-            panel.set_ylabel(quantity)
+            panel.set_ylabel(quantity, fontsize="small" if len(shown) > 2 else "medium")
         else:
             _draw_rows(panel, x[0], values, quantity)
             ticks = np.linspace(0, count - 1, 5).round().astype(int)
@@ -71,7 +73,7 @@ def draw_fill(fills: Any, ax: Any) -> Any:
 
 def _draw_rows(ax: Any, x: Any, values: Any, quantity: str) -> None:
     """One row a fill, in the order of the scan."""
-    is_phase = quantity == _PHASE
+    is_phase = quantity in (_PHASE, _PILOT)
     reach = np.pi if is_phase else np.abs(values).max() or 1.0
     look = {"cmap": "twilight_shifted" if is_phase else SIGNED_COLOUR_MAP, "rasterized": True}
     drawn = ax.pcolormesh(x, np.arange(len(values)), values, vmin=-reach, vmax=reach, **look)

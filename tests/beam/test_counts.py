@@ -9,6 +9,8 @@ from spinkernel.beam.fills import COUNTS
 
 WALK = sk.TuneDrift(walk=5e-10)
 LOCK = sk.PhaseLock()
+# A spin that swings through the vertical loses its lock, and the analysis must cope with that.
+pytestmark = pytest.mark.filterwarnings("ignore:the phase lock is lost")
 
 
 def fills_of(setup, points=1, rate=1e5, feedback=None, duration=300, **options):
@@ -32,6 +34,8 @@ CASES = {
     "faster": ({"wf_angle": 0.3}, {"drift": WALK}),
     "fast and locked": ({"wf_angle": 0.08, "clockwise": True}, {"drift": WALK, "feedback": LOCK}),
     "a tilted axis": ({"chi1": 0.15}, {}),
+    "locked to a pilot": ({"wf_angle": 0.01}, {"drift": WALK, "feedback": LOCK, "pilot": True}),
+    "fast, with a pilot": ({"wf_angle": 0.3}, {"drift": WALK, "feedback": LOCK, "pilot": True}),
 }
 
 
@@ -128,3 +132,12 @@ def test_a_scanned_amplification_and_detuning_are_each_points_own():
     found = sk.strength_from_counts(fills)
     assert np.abs(pulls(setup, found)).max() < 3
     assert (found.strength_err < 0.01 * found.strength).all()
+
+
+def test_a_pilots_counts_are_used_and_must_be_complete():
+    fills = fills_of(sk.cosy(wf_angle=0.05), 2, feedback=LOCK, drift=WALK, pilot=True)
+    names = [f"pilot_{name}" for name in COUNTS]
+    found, without = (sk.strength_from_counts(f) for f in (fills, fills.drop_vars(names)))
+    assert 0 < abs((found.strength - without.strength) / found.strength_err).max() < 1
+    with pytest.raises(sk.InputError, match="no pilot_left"):
+        sk.strength_from_counts(fills.drop_vars("pilot_left"))

@@ -116,6 +116,7 @@ def test_a_fill_of_a_bunch_follows_track_bunch():
         assert fill[name].item() == approx(tracked[name].item(), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the phase lock is lost")
 @pytest.mark.parametrize("feedback", [sk.PhaseLock(), None], ids=["locked", "free"])
 @pytest.mark.parametrize("tilt", [3e-4, 3e-3])
 def test_strengths_from_counts_have_honest_errors(feedback, tilt):
@@ -160,6 +161,7 @@ def test_pulls_of_the_edm_over_200_campaigns(capsys):
     assert np.std(pulls) == approx(1, abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:the phase lock is lost")
 @pytest.mark.parametrize("name", ["map.csv", "map.nc"])
 def test_the_campaigns_map_is_blind_and_fits_to_the_same_edm(capsys, tmp_path, name):
     simulated = experiment(capsys, "experiment", "--points=4", "--out", tmp_path / name)
