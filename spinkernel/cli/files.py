@@ -3,7 +3,7 @@
 import functools
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,49 +20,55 @@ if TYPE_CHECKING:
 
     from ..model.setup import Setup
 
+RingOf = Callable[["xarray.Dataset | None"], "Setup | None"]
+
 _DIFFERS = 1  # the exit status of compare, as of diff
 
 
-def _file_and_setup(without: Iterable[str] = ()) -> Callable[[Command], Command]:
-    """Add FILE and the setup's options, and pass a ``setup`` that is None if none was given.
+def _file_and_ring(command: Command) -> Command:
+    """Add FILE and the setup's options, and pass a ``ring_of`` that gives the setup for some data.
 
-    A saved result brings its own setup, of which only the given options are changed.
+    A saved result brings its own setup, of which only the given options are changed. For other
+    data the setup is None if no option was given.
     """
 
-    def decorate(command: Command) -> Command:
-        @setup_options(without=without)
-        @functools.wraps(command)
-        def with_setup(setup: "Setup", saved: "xarray.Dataset | None", **arguments: Any) -> Any:
-            if saved is not None:
-                return command(setup=_changed_setup(saved, setup), **arguments)
-            given = click.get_current_context().meta["settings"]
-            return command(setup=setup if given else None, **arguments)
+    @setup_options()
+    @functools.wraps(command)
+    def from_options(setup: "Setup", **others: Any) -> Any:
+        return setup, others
 
-        @functools.wraps(with_setup)
-        def with_file(file: Path, **arguments: Any) -> Any:
-            from ..storage.saving import is_saved_result, load
-
+    @functools.wraps(from_options)
+    def with_ring(**arguments: Any) -> Any:
+        for file in (arguments["file"], *arguments.get("more", ())):
             for option in ("out", "plot"):
                 target = getattr(arguments["output"], option)
                 if target is not None and target.exists() and target.samefile(file):
                     raise InputError(f"--{option} would overwrite {file}: give another name")
-            saved = load(file) if is_saved_result(file) and not arguments["lattice"] else None
-            if saved is None or "setup" not in saved.attrs:
-                return with_setup(file=file, saved=None, **arguments)
-            # These two may name elements that only the saved ring has.
-            return with_setup(file=file, saved=saved, **arguments | {"set": (), "survey": None})
 
-        return click.argument("file", type=READABLE_FILE)(with_file)
+        @functools.cache
+        def built(is_whole: bool) -> tuple["Setup", dict[str, Any], set[str]]:
+            # These two may name elements that only a saved ring has.
+            later = {} if is_whole or arguments["lattice"] else {"set": (), "survey": None}
+            setup, others = from_options(**arguments | later)
+            return setup, others, click.get_current_context().meta["settings"]
 
-    return decorate
+        def ring_of(data: "xarray.Dataset | None") -> "Setup | None":
+            if data is not None and "setup" in data.attrs and not arguments["lattice"]:
+                return _changed_setup(data, built(False)[0], built(False)[2])
+            setup, _, given = built(not arguments["lattice"])
+            return setup if given else None
+
+        return command(ring_of=ring_of, **built(False)[1])
+
+    return click.argument("file", type=READABLE_FILE)(with_ring)
 
 
-def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
+def _changed_setup(saved: "xarray.Dataset", from_options: "Setup", names: set[str]) -> "Setup":
     from ..fits.raw.strengths import LEAVE_A_MAP_ALONE
     from ..scans.results import setup_of
 
     context = click.get_current_context()
-    names, extra = context.meta["settings"], assignments(context.params["set"], "--set")
+    extra = assignments(context.params["set"], "--set")
     is_map = context.command.name == "fit" and "strength" in saved
     unused = LEAVE_A_MAP_ALONE if is_map else ()
     setup = setup_of(saved, unused={*names, *extra, *unused})
@@ -126,10 +132,12 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup") -> "Setup":
     "--weighted/--unweighted", default=None, help="Use the errors.  [default: if there are any]"
 )
 @output_options
-@_file_and_setup()
+@_file_and_ring
+@click.argument("more", metavar="[FILE]...", type=READABLE_FILE, nargs=-1)
 def fit_command(
     file: Path,
-    setup: "Setup | None",
+    more: tuple[Path, ...],
+    ring_of: RingOf,
     output: Output,
     angle_unit: str | None,
     known: bool,
@@ -140,30 +148,49 @@ def fit_command(
 
     FILE is a table (text or .xlsx), or a saved result, which brings its own setup. A table has
     the settings that were turned, such as wf_angle and chi1, and for each point the strength, or
-    the slope against rf_phase, or the vertical polarisation against time.
+    the slope against rf_phase, or the vertical polarisation or the angle out of the plane against
+    time. Several files, or a column named map, give several maps that share the tilt.
     """
-    from ..fits.map.fitting import fit_map
+    from ..fits.map.fitting import Map, fit_maps
+    from ..fits.map.parts import maps_in
     from ..fits.record import formatted
     from ..storage.maps import read_map
 
-    if known and setup is None:
-        raise InputError("--known needs the ring that is known: give --survey, --lattice or --set")
-    data = read_map(file, angle_unit=angle_unit)
+    files = (file, *more)
+    if len({path.resolve() for path in files}) < len(files):
+        raise InputError("a file is given twice, and would count twice")
+    is_clear = len({path.name for path in files}) == len(files)
+    data = {p.name if is_clear else str(p): read_map(p, angle_unit=angle_unit) for p in files}
+    parts = maps_in(data if more else next(iter(data.values())))
+    maps = [Map(label, part, ring_of(part)) for label, part in parts.items()]
     context = click.get_current_context()
     given = {*context.meta["settings"], *assignments(context.params["set"], "--set")}
-    if twice := sorted(given & set(map(str, data.variables))):
+    if twice := sorted(given & {str(name) for part in parts.values() for name in part.variables}):
         raise InputError(f"{twice[0]} is a column of this file, so it cannot be set")
     if budget is not None:
         choices |= _with_budget(budget, choices["tilt_systematic"], choices["edm_systematic"])
-    fit = fit_map(data, setup, known=setup if known else None, **choices)
+    fit = fit_maps(maps, known=_known([one.setup for one in maps]) if known else None, **choices)
     phi, both, _, chi = map(formatted, fit.covariance.flat)
     lines = str(fit).splitlines()
     covariance = f"[[{phi}, {both}], [{both}, {chi}]] rad², of phi0 and chi0"
-    first_note = next(i for i, line in enumerate(lines) if line.startswith("Note: "))
-    lines[first_note:first_note] = [f"  {'covariance':<16}{covariance}"]
+    end = next(i for i, line in enumerate(lines) if not line or line.startswith("Note: "))
+    lines.insert(end, f"  {'covariance':<16}{covariance}")
     output.save(fit)
     output.say("\n".join(lines), fit.to_dict())
     output.draw(fit)
+
+
+def _known(rings: list["Setup | None"]) -> "Setup":
+    """The one ring that all maps were taken in. Their solenoids and their EDMs may differ."""
+    from ..model.dynamics.edm_tilt import powered_solenoids
+
+    given = [ring for ring in rings if ring is not None]
+    if len(given) < len(rings):
+        raise InputError("--known needs the ring that is known: give --survey, --lattice or --set")
+    bare = [r.replace(edm=0.0, **dict.fromkeys(powered_solenoids(r), 0.0)) for r in given]
+    if any(ring.elements[:-1] != bare[0].elements[:-1] for ring in bare):
+        raise InputError("--known needs one ring, but these files were saved with different ones")
+    return given[0]
 
 
 def _with_budget(path: Path, tilt: float, edm: float) -> dict[str, float]:
@@ -194,16 +221,17 @@ def _with_budget(path: Path, tilt: float, edm: float) -> dict[str, float]:
     help="Of the distance between the spins.  [default: 1e-9, or the table's rounding]",
 )
 @output_options
-@_file_and_setup()
-def compare_command(file: Path, setup: "Setup | None", output: Output, **choices: Any) -> int:
+@_file_and_ring
+def compare_command(file: Path, ring_of: RingOf, output: Output, **choices: Any) -> int:
     """Check another code's spin, turn by turn.
 
     FILE is a table (text or .xlsx) of turn, spin_x, spin_y and spin_z, or a saved result, which
     brings its own setup. The exit status is 1 if it differs by more than a convention.
     """
+    from ..storage.saving import is_saved_result, load
     from ..studies.comparison import compare
 
-    result = compare(file, setup, **choices)
+    result = compare(file, ring_of(load(file) if is_saved_result(file) else None), **choices)
     output.save(result.data)
     output.say(str(result), result.to_dict())
     output.draw(result)

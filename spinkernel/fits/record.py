@@ -89,6 +89,9 @@ class Fit:
         rows = [(name, f"{formatted(v)} {unit}", why) for name, v, unit, why in self._numbers()]
         names, values = (max(len(row[column]) for row in rows) for column in (0, 1))
         lines = [f"  {a:<{names}}  {b:<{values}}  {c}".rstrip() for a, b, c in rows]
+        if details := self._details():
+            widths = [max(map(len, column)) for column in zip(*details, strict=True)]
+            lines += ["", *("  " + "  ".join(map(str.ljust, r, widths)).rstrip() for r in details)]
         alarms = [f"DO NOT TRUST THIS FIT: {problem}" for problem in self.problems]
         return "\n".join([self.title, *alarms, *lines, *(f"Note: {n}" for n in self.notes)])
 
@@ -97,15 +100,20 @@ class Fit:
             return "".join(f'<td style="text-align:left">{html.escape(t)}</td>' for t in texts)
 
         alarm = '<p style="background:#b00020;color:white;padding:.4em"><b>Do not trust this fit:'
-        rows = (cells(name, formatted(v), unit, why) for name, v, unit, why in self._numbers())
+        numbers = [cells(name, formatted(v), unit, why) for name, v, unit, why in self._numbers()]
+        tables = filter(None, [numbers, [cells(*row) for row in self._details()]])
         return "".join(
             [
                 f"<b>{html.escape(self.title)}</b>",
                 *(f"{alarm}</b> {html.escape(problem)}</p>" for problem in self.problems),
-                f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>",
+                *(f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>" for rows in tables),
                 *(f"<p><i>{html.escape(note)}</i></p>" for note in self.notes),
             ]
         )
+
+    def _details(self) -> list[list[str]]:
+        """A further table to show, with its headings in the first row."""
+        return []
 
     def _numbers(self) -> Iterator[tuple[str, Any, str, str]]:
         for declared in fields(self):

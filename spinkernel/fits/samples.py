@@ -9,20 +9,23 @@ import numpy as np
 import xarray
 
 from ..errors import InputError
-from ..kernels.arrays import Floats
+from ..kernels.arrays import Floats, Integers
 from ..model.description import is_setting, units_and_rules
 from ..model.elements import Element
 from ..model.numbers import settings_of
 from ..model.presets import cosy
 from ..model.setup import Setup, checked_setup
 from ..scans.results import lost_settings, setup_of
+from ..text import plain_text
 from ..units import unit_size
 
 PHASES = ("rf_phase", "spin_azimuth")
 CHOICES = ("particle", "edm_sign", "clockwise")  # of a setup, and no numbers
 _OF_THE_DRIVER = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification")
 _OF_THE_FILTER = ("angle", "length", "e_integral", "b_integral")
-_UNITS = {"time": "s", "slope": "1/s", "slope_err": "1/s", "spin_azimuth": "rad"}
+_UNITS = {"time": "s", "slope": "1/s", "slope_err": "1/s"} | dict.fromkeys(
+    ("spin_azimuth", "out_of_plane", "out_of_plane_err"), "rad"
+)
 
 
 def as_dataset(data: Any, needed: Sequence[str], function: str) -> xarray.Dataset:
@@ -65,6 +68,21 @@ def varying(data: xarray.Dataset, name: Any) -> bool:
     """Whether a variable takes more than one value."""
     values = data.variables[name].values
     return values.size > 1 and bool((values != values.flat[0]).any())
+
+
+def labelled(name: str, values: Any) -> tuple[list[str], Integers]:
+    """The distinct labels in the order in which they first come, and each value's place in them.
+
+    Spaces of any kind and number count as one, since they look the same.
+    """
+    import pandas
+
+    places, written = pandas.factorize(np.ravel(values))
+    if (places < 0).any():
+        raise InputError(f"{name} must name every row, but row {np.argmin(places)} has none")
+    plain = [plain_text(f"{x:.15g}" if isinstance(x, float) else str(x)) for x in written]
+    merged, labels = pandas.factorize(np.array(plain, object))
+    return list(labels), merged[places]
 
 
 def element_units() -> dict[str, str]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _DRAWERS = {
     "Dataset": ("datasets", "draw_dataset"),
     "MapFit": ("maps", "draw_map_fit"),
+    "CampaignFit": ("campaigns", "draw_campaign_fit"),
     "WidthFit": ("curves", "draw_width_fit"),
     "SlopeFit": ("curves", "draw_slope_fit"),
     "Comparison": ("comparison", "draw_comparison"),

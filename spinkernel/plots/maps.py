@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _MRAD = 1e3
 _MESH = 121
 _MOST_POINTS = 4000
+_CELLS = 500  # across a map; points in one of them count as repeats
+_MOST_SPREAD = 500  # distinct points, up to which repeats are drawn apart
 _LEGEND_HEIGHT = 30  # in points
 _MILLI = {"rad": "mrad", "T·m": "mT·m", "m": "mm"}
 
@@ -40,6 +42,8 @@ class _Picture(NamedTuple):
     minimum: Any
     knobs: tuple[str, ...]
     units: list[str]
+    repeats: int  # the most that a point has
+    places: tuple[Any, Any]  # x and y before the repeats were moved apart
 
     @property
     def strength_label(self) -> str:
@@ -52,7 +56,7 @@ class _Picture(NamedTuple):
 
     @property
     def marker_area(self) -> float:
-        return float(np.clip(2500 / self.x.size, 1.5, 16))
+        return float(np.clip(2500 / self.x.size / min(self.repeats, 2), 1.5, 16))
 
 
 def draw_map_fit(fit: "MapFit", ax: Any) -> Any:
@@ -92,6 +96,8 @@ def _caption(fit: "MapFit", picture: _Picture) -> str:
     )
     if others := " and ".join(fit.knobs[2:]):
         text += f"\nEach point is drawn where the same tilt would be with no change of {others}."
+    if picture.repeats > 1:
+        text += "\nRepeats of a point are drawn side by side, around its place."
     return "\n".join(textwrap.fill(line, 160) for line in text.splitlines())
 
 
@@ -108,14 +114,16 @@ def _picture(fit: "MapFit") -> _Picture:
     residual = data["square"].values - data["model"].values
     if "square_err" in data:
         residual = residual / data["square_err"].values
-    mesh = np.meshgrid(*(_span(v, at) for v, at in zip((x, y), fit.minimum, strict=True)))
+    shown = _thinned(residual)
+    beside, most = _side_by_side(x[shown], y[shown])
+    drawn = map(np.append, (x, y), beside)
+    mesh = np.meshgrid(*(_span(v, at) for v, at in zip(drawn, fit.minimum, strict=True)))
     fitted = np.sqrt(np.maximum(fit.squared_strength(*mesh), 0))
     exponent = math.floor(math.log10(np.abs(strength).max()))
-    shown = _thinned(residual)
     per_x, per_y = map(_size, response.units[:2])
     return _Picture(
-        x[shown] * per_x,
-        y[shown] * per_y,
+        beside[0] * per_x,
+        beside[1] * per_y,
         strength[shown] / 10.0**exponent,
         residual[shown],
         (mesh[0] * per_x, mesh[1] * per_y, fitted / 10.0**exponent),
@@ -123,7 +131,24 @@ def _picture(fit: "MapFit") -> _Picture:
         np.multiply(fit.minimum, (per_x, per_y)),
         fit.knobs[:2],
         [_MILLI.get(unit, unit) for unit in response.units[:2]],
+        most,
+        (x[shown] * per_x, y[shown] * per_y),
     )
+
+
+def _side_by_side(x: Any, y: Any) -> tuple[Any, int]:
+    """Repeats of a point move onto a small circle about it. Also gives the most that any has."""
+    places, spans = np.array([x, y]), np.ptp([x, y], axis=1, keepdims=True)
+    cells = np.rint((places - places.mean(axis=1, keepdims=True)) / spans * _CELLS + 0.25)
+    _, group, counts = np.unique(cells, axis=1, return_inverse=True, return_counts=True)
+    if counts.size > _MOST_SPREAD:  # in a dense map neighbours overlap anyway
+        return places, 1
+    order, rank = np.argsort(group.ravel(), kind="stable"), np.empty(x.size)
+    rank[order] = np.arange(x.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    repeats = counts[group.ravel()]
+    radius = 0.22 * spans / math.sqrt(counts.size) * (repeats > 1)
+    angle = math.tau * rank / repeats
+    return places + radius * np.array([np.cos(angle), np.sin(angle)]), int(counts.max())
 
 
 def _span(values: Any, minimum: float) -> Any:
@@ -147,7 +172,7 @@ def _thinned(residual: Any) -> Any:
 def _draw_surface(ax: Any, picture: _Picture) -> None:
     ax.plot_surface(*picture.surface, cmap=COLOUR_MAP, alpha=0.85, lw=0, rasterized=True)
     area = picture.marker_area / 3
-    ax.scatter(picture.x, picture.y, picture.strength, s=area, c="black", lw=0, rasterized=True)
+    ax.scatter(*picture.places, picture.strength, s=area, c="black", lw=0, rasterized=True)
     ax.set(**picture.labels)
     ax.set_title(f"Points and fitted surface\n{picture.strength_label}")
     ax.view_init(elev=20, azim=-125)

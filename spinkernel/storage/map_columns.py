@@ -6,7 +6,9 @@ from ..fits.samples import element_units
 from ..tables.headers import Column
 from ..units import SETTINGS
 
-KINDS = ("strength", "slope", "polarisation")  # what was measured, in the order of preference
+# What was measured, in the order of preference.
+KINDS = ("strength", "slope", "polarisation", "out_of_plane")
+IN_PLANE = "in_plane"  # the second polarisation, which a table of the vertical one may have
 FLAGS = ("ok", "clockwise")
 
 _ASK_FOR_UNIT = "If the header names none, give --angle-unit (angle_unit= in Python)"
@@ -34,6 +36,17 @@ _MEASURED = {
     ),
     "slope": ("1/s", ("initial_slope", "dp_y/dt", "dP/dt", "dS_y/dt")),
     "polarisation": ("1", (*_POLARISATION, "vertical_polarisation", "vertical_polarization")),
+    "out_of_plane": (
+        "rad",
+        ("alpha", "α", "out_of_plane_angle", "angle_out_of_plane", "elevation"),
+    ),
+    IN_PLANE: (
+        "1",
+        (
+            *("p_h", "p_xz", "p_hor", "pol_h", "p_in_plane"),
+            *(f"{way}_polari{s}ation" for way in ("in_plane", "horizontal") for s in "sz"),
+        ),
+    ),
 }
 _OF_A_FILL = (
     Column("rf_phase", "rad", ("phase", "phi_rf", "rel_phase", "relative_phase"), required=False),
@@ -46,24 +59,35 @@ _ONLY_FOR_FILLS = ("amplification", "harmonic")
 _NEVER = ("rf_phase", "edm", "wf_length")
 
 
+def _with_error(name: str, required: bool = True, advice: str = "") -> tuple[Column, Column]:
+    """A measured column and its error. A bare "error" is that of the required one."""
+    unit, aliases = _MEASURED[name]
+    errors = tuple(
+        alias
+        for own in (name, *aliases)
+        for error in _ERROR
+        for alias in (f"{own}_{error}", f"{error}_{own}", f"d{own}", f"delta_{own}")
+    )
+    errors = (*_ERROR, *errors) if required else errors
+    return (
+        Column(name, unit, aliases, required, advice=advice),
+        Column(f"{name}_err", unit, errors, False, error_of=name, advice=advice),
+    )
+
+
 @cache
 def columns_of(kind: str) -> tuple[Column, ...]:
     """Every column that a table of this kind may have."""
-    unit, aliases = _MEASURED[kind]
-    errors = tuple(
-        alias
-        for name in (kind, *aliases)
-        for error in _ERROR
-        for alias in (f"{name}_{error}", f"{error}_{name}", f"d{name}", f"delta_{name}")
-    )
-    advice, is_raw = _A_TUNE * (kind == "strength"), kind != "strength"
+    advice = {"strength": _A_TUNE, "out_of_plane": _ASK_FOR_UNIT}.get(kind, "")
+    is_raw = kind != "strength"
     left_out = {*(knob.name for knob in _KNOBS), *_NEVER, *(() if is_raw else _ONLY_FOR_FILLS)}
     a_setting = "It is taken for the ring's setting of that name: if it is not, rename it"
     return (
         *_KNOBS,
-        Column(kind, unit, aliases, advice=advice),
-        Column(f"{kind}_err", unit, (*_ERROR, *errors), False, error_of=kind, advice=advice),
-        *([_TIME] if kind == "polarisation" else []),
+        *_with_error(kind, advice=advice),
+        *(_with_error(IN_PLANE, required=False) if kind == "polarisation" else ()),
+        *([_TIME] if kind in KINDS[2:] else []),
+        Column("map", None, ("map_id", "map_no", "map_number", "map_name"), required=False),
         *(_OF_A_FILL if is_raw else ()),
         *(Column(name, None, required=False) for name in (*FLAGS, "particle", "edm_sign")),
         *(

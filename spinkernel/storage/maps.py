@@ -14,7 +14,7 @@ from ..tables.layout import best_header
 from ..tables.reading import Table, read_table
 from ..tables.sheets import beginning_of, sheets_of
 from ..version import FORMAT, __version__
-from .map_columns import FLAGS, KINDS, columns_of, unit_of
+from .map_columns import FLAGS, IN_PLANE, KINDS, columns_of, unit_of
 from .saving import is_saved_result, load
 
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
@@ -30,8 +30,9 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
         A table (text or ``.xlsx``), or a saved result, which keeps its setup. A table has a column
         for each setting that was turned, such as ``wf_angle`` and ``chi1`` or
         ``S1.field_integral``, and any that it holds constant. It has ``strength``; or ``slope``
-        and ``rf_phase``; or the vertical ``polarisation``, ``time`` and perhaps ``rf_phase``.
-        Units stand in the header, as in ``chi1 [mrad]``.
+        and ``rf_phase``; or the vertical ``polarisation``, ``time`` and perhaps ``rf_phase`` and
+        the ``in_plane`` polarisation; or the same with the angle ``out_of_plane``. A column ``map``
+        tells several maps apart. Units stand in the header, as in ``chi1 [mrad]``.
     angle_unit : str, optional
         The unit of angle columns whose header names none, such as ``"mrad"``.
 
@@ -39,7 +40,7 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
     -------
     xarray.Dataset
         One ``point`` for each row, in the package's units, with the errors in ``strength_err``,
-        ``slope_err`` or ``polarisation_err``. What was not used is listed in ``attrs["notes"]``.
+        ``slope_err`` and so on. What was not used is listed in ``attrs["notes"]``.
         Saved fills of ``simulate_fill`` come back as the strengths that their counts give.
 
     Examples
@@ -63,7 +64,7 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
         name: ("point", _flags(table, name) if name in FLAGS else values, {"units": unit_of(name)})
         for name, values in table.values.items()
     }
-    measured = (kind, f"{kind}_err", "ok")
+    measured = (kind, f"{kind}_err", IN_PLANE, f"{IN_PLANE}_err", "ok")
     variables = {name: columns.pop(name) for name in measured if name in columns}
     notes = {"notes": "\n".join(table.remarks)} if table.remarks else {}
     return xarray.Dataset(variables, columns, {"version": __version__, "format": FORMAT} | notes)

@@ -3,11 +3,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 import spinkernel as sk
 from spinkernel.cli import main
+from tests.fits import campaigns
 
 GRID = np.linspace(-2e-3, 2e-3, 5)
 
@@ -33,6 +35,7 @@ def write_map(ring, **columns):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the phase lock is lost")
 def test_a_campaigns_polarisations_give_its_edm_with_unit_pulls(run):
     pulls = []
     for seed in range(10):
@@ -81,3 +84,44 @@ def test_a_saved_budget_is_a_systematic_error(run):
     fit = run("fit map.csv --budget budget.nc --edm-systematic 1e-19 --out fit.nc")
     assert fit["edm_systematic"] == approx(np.hypot(spread, 1e-19), rel=1e-9, abs=0)
     assert "is not a budget" in run("fit map.csv --budget fit.nc")
+
+
+def write_table(rows, name):
+    units = dict.fromkeys(
+        ("wf_angle", "chi1", "rf_phase", "out_of_plane", "out_of_plane_err"), "rad"
+    )
+    rows.rename(columns={n: f"{n} [{u}]" for n, u in (units | {"time": "s"}).items()}).to_csv(
+        name, index=False
+    )
+
+
+def test_several_files_or_a_column_give_a_campaign(run):
+    random = np.random.default_rng(0)
+    maps = [
+        campaigns.strengths(random, 3e-4, -2e-4, scale=0.8),
+        campaigns.fills(random, measured="both", times=30),
+    ]
+    maps.append(campaigns.fills(random, measured="angle", decay=1e-3, times=30))
+    for rows, name in zip(maps, "abc", strict=True):
+        write_table(rows, f"{name}.csv")
+    expected = approx(sk.fit_map(maps).edm.n, rel=1e-6, abs=0)
+    fit = run("fit a.csv b.csv c.csv --out all.nc --plot all.png")
+    assert [own["label"] for own in fit["maps"]] == ["a.csv", "b.csv", "c.csv"]
+    assert fit["edm"]["value"] == expected
+    assert run("fit all.nc")["edm"]["value"] == expected
+    write_table(
+        pd.concat([maps[0].assign(map="x"), campaigns.strengths(random, 3e-4).assign(map="y")]),
+        "d.csv",
+    )
+    assert [own["label"] for own in run("fit d.csv")["maps"]] == ["x", "y"]
+    assert "given twice" in run("fit a.csv ./a.csv")
+    assert "would overwrite b.csv" in run("fit a.csv b.csv --out b.csv")
+
+
+def test_each_saved_file_of_a_campaign_brings_its_own_ring(run):
+    ring, scan = sk.cosy(edm=1e-18, **{"D3.roll": 5e-4}), {"wf_angle": GRID, "chi1": GRID}
+    for name, changes in {"a": {}, "b": {"chi2": 1e-3}, "c": {"D4.roll": 1e-4}}.items():
+        sk.save(sk.resonance_strength(ring.replace(**changes), scan=scan), f"{name}.nc")
+    for line in ("fit a.nc b.nc --known --out both.nc", "fit both.nc --known"):
+        assert run(line)["edm"]["value"] == approx(1e-18, rel=1e-4, abs=0)
+    assert "--known needs one ring" in run("fit a.nc c.nc --known")

@@ -58,7 +58,7 @@ CAMPAIGNS = {
 @pytest.mark.parametrize("campaign", CAMPAIGNS)
 def test_the_strengths_and_the_minimum_have_unit_pulls(campaign):
     random, (make, options) = np.random.default_rng(1), CAMPAIGNS[campaign]
-    fits = [sk.fit_map(make(random, **options), polarisation=SIZE) for _ in range(12)]
+    fits = [sk.fit_map(make(random, **options), polarisation=SIZE) for _ in range(24)]
     pulls = np.concatenate(
         [(f.data.strength - true_strengths(f)) / f.data.strength_err for f in fits]
     )

@@ -81,3 +81,35 @@ def test_polarisations_are_read(read):
 def test_what_is_unclear_is_named(read, header, message):
     with pytest.raises(sk.InputError, match=message):
         read(header, "1,2,0.3,4", "2,3,0.4,5", angle_unit="mrad")
+
+
+def test_both_polarisations_and_the_angle_are_read(read):
+    header = "phi;chi;t [s];P_v;σ(P_v);P_h [1e-2];dP_h [1e-2]"
+    data = read(header, "1;2;3;0,1;0,02;65;3", angle_unit="mrad")
+    found = [
+        data[f"{name}{end}"].item() for name in ("polarisation", "in_plane") for end in ("", "_err")
+    ]
+    assert found == approx([0.1, 0.02, 0.65, 0.03])
+    data = read("phi,chi,t [s],α [deg],error [deg]", "1,2,3,45,9", angle_unit="mrad")
+    assert [data.out_of_plane.item(), data.out_of_plane_err.item()] == approx(
+        [np.pi / 4, np.pi / 20]
+    )
+
+
+def test_spaces_of_any_kind_in_a_label_are_the_same(read):
+    rows = (f"{label};{label};1;2;3;0,1" for label in ("run 1", "run\u00a01", "run \u202f1\u200b"))
+    data = read("map;fill;phi;chi;t [s];p_y", *rows, angle_unit="mrad")
+    assert {*data["map"].values, *data["fill"].values} == {"run 1"}
+
+
+@pytest.mark.parametrize(
+    "last", ["Total;3;7;7e-9", "Summe:;;;7e-9", "a;TOTAL;;7e-9", "mean;1,5;3,5;3e-9"]
+)
+def test_a_row_of_totals_is_named(read, last):
+    with pytest.raises(sk.InputError, match=r"line 4: .* marks a row of totals"):
+        read("map;phi;chi;strength", "a;1;2;3e-9", "a;2;5;4e-9", last, angle_unit="mrad")
+
+
+def test_a_map_may_be_called_sum(read):
+    data = read("map;phi;chi;strength", "sum;1;2;3e-9", "sum;2;5;4e-9", angle_unit="mrad")
+    assert data.sizes["point"] == 2

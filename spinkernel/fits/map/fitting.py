@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -17,10 +18,12 @@ from ...model.setup import Setup, checked_setup
 from ..raw.phases import jitter_note, jitter_of
 from ..raw.strengths import Measured, free_settings, measured_strengths
 from ..record import Uncertain, formatted
-from ..samples import as_dataset, as_points, ring_behind, stated_settings, varying
+from ..samples import as_points, ring_behind, stated_settings, varying
 from .axes import Response, knobs_in, response_to
+from .campaign import combined
 from .known import known_tilt, systematic_errors, upper_limit
 from .paraboloid import FORMS, ParaboloidModel
+from .parts import maps_in
 from .record import MapFit, curvature
 from .surface import Surface, fit_surface
 
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from ...budget.ranking import Budget
 
 _MOST_SCALE = 10  # either way: a filter's field is known to better than a factor of 3
+_MOST_RAW_SCALE = 3  # either way: here a scale also tests what the fit assumes of the fills
 _MOST_RATIO = 2  # of the two scales, either way, in which the field cancels
 _LEAST_POLARISATION = 0.3  # that may hide in the scale
 _RADIAL_FIELDS = (
@@ -37,8 +41,14 @@ _RADIAL_FIELDS = (
 _TAKEN_OFF = "The known ring's own tilt is taken off: the EDM is only as good as that ring."
 
 
+class Map(NamedTuple):
+    label: str
+    data: xarray.Dataset
+    setup: Setup | None
+
+
 def fit_map(
-    data: xarray.Dataset,
+    data: Any,
     setup: Setup | None = None,
     *,
     form: str = "elliptic",
@@ -48,7 +58,7 @@ def fit_map(
     known: Setup | None = None,
     polarisation: float | None = None,
 ) -> MapFit:
-    """Fit a map of resonance strengths for the stable axis, the EDM and its limit.
+    """Fit one map of resonance strengths, or several, for the stable axis, the EDM and its limit.
 
     The model is strength² = A (u − φ0)² + B (v + χ0)² + C, where u is the filter's angle and v
     the tilt of the axis along the beam that the knobs give. In ``cosy()``, u = ``wf_angle`` and
@@ -56,13 +66,15 @@ def fit_map(
 
     Parameters
     ----------
-    data : xarray.Dataset or pandas.DataFrame
+    data : xarray.Dataset or pandas.DataFrame, or a list or dict of them
         As from ``read_map`` or ``resonance_strength``. Two or more settings that tilt the axis or
         the filter vary in it, such as ``wf_angle`` (rad) and ``chi1`` (rad) or
         ``"S1.field_integral"`` (T·m). A setting that is constant in it replaces the setup's. It
         holds ``strength``; or ``slope`` (1/s) against ``rf_phase`` or ``spin_azimuth`` (rad); or
-        the vertical ``polarisation`` against ``time`` (s). Errors go in ``strength_err``,
-        ``slope_err`` or ``polarisation_err``, and points with a false ``ok`` are left out.
+        the vertical ``polarisation`` against ``time`` (s), perhaps with the ``in_plane`` one; or
+        the angle ``out_of_plane`` (rad) against ``time``. Errors go in ``strength_err`` and so on,
+        and points with a false ``ok`` are left out. A list, a dict or a column ``map`` gives
+        several maps, which share the tilt and each have their own scale and floor.
     setup : Setup, optional
         The ring. By default it is the data's own, or else ``known``, or else ``cosy()``. Its EDM
         is not used, and its misalignments are not taken off.
@@ -88,7 +100,8 @@ def fit_map(
     -------
     MapFit
         With ``phi0``, ``chi0``, ``edm`` and ``edm_limit``. If ``ok`` is false, ``problems`` says
-        why, and there is a warning.
+        why, and there is a warning. Of several maps, ``maps`` has each one's own fit, and
+        ``scatter`` the spread of φ0 beyond their errors, which enters the error and the limit.
 
     Examples
     --------
@@ -100,10 +113,53 @@ def fit_map(
     >>> print(f"{fit_map(strengths).edm.n:.3e} {fit_map(strengths, known=surveyed).edm.n:.3e}")
     3.163e-19 1.000e-18
     """
-    model = ParaboloidModel(one_of("form", form, FORMS))
-    tilt_error, edm_error = systematic_errors(tilt_systematic, edm_systematic)
-    known = None if known is None else checked_setup(known)
-    data = as_dataset(data, [], "fit_map")
+    maps = [Map(label, part, setup) for label, part in maps_in(data).items()]
+    errors = {"tilt_systematic": tilt_systematic, "edm_systematic": edm_systematic}
+    return fit_maps(
+        maps, form=form, weighted=weighted, known=known, polarisation=polarisation, **errors
+    )
+
+
+def fit_maps(
+    maps: Sequence[Map],
+    *,
+    form: str,
+    tilt_systematic: float | Budget,
+    edm_systematic: float | Budget,
+    known: Setup | None,
+    **choices: Any,
+) -> MapFit:
+    """``fit_map``, for maps that may each be given a ring of their own."""
+    choices |= {
+        "form": one_of("form", form, FORMS),
+        "systematics": systematic_errors(tilt_systematic, edm_systematic),
+        "known": None if known is None else checked_setup(known),
+    }
+    if len(maps) == 1:
+        return _fit_one(None, maps[0].data, maps[0].setup, **choices)
+    fits = []
+    for label, data, setup in maps:
+        try:
+            fits.append(_fit_one(label, data, setup, **choices))
+        except InputError as error:
+            is_stray = math.prod(data.sizes.values()) == 1
+            why = "only one row has this label: is it mistyped?" if is_stray else error
+            raise InputError(f"map {label}: {why}") from None
+    return combined(fits)
+
+
+def _fit_one(
+    label: str | None,
+    data: xarray.Dataset,
+    setup: Setup | None,
+    *,
+    form: str,
+    weighted: bool | None,
+    systematics: tuple[float, float],
+    known: Setup | None,
+    polarisation: float | None,
+) -> MapFit:
+    model, (tilt_error, edm_error) = ParaboloidModel(form), systematics
     free = free_settings(data)
     data, setup, notes = ring_behind(data, setup, free, known)
     response = response_to(knobs_in(data, setup, free), setup)
@@ -119,7 +175,7 @@ def fit_map(
     weighted, notes = "square_err" in surface.columns, notes + more
     phi0, chi0, solution, problems = surface.phi0, surface.chi0, surface.solution, surface.problems
     scales = [value / curvature(setup) for value in surface.curvatures]
-    if impossible := _impossible(scales[0], scales[1], measured.has_scale):
+    if impossible := _impossible(scales[0], scales[1], measured):
         problems.append(impossible)
     elif measured.has_scale and any(abs(x.n - 1) > 0.2 + 3 * x.s for x in scales):
         notes.append("The scale is far from 1: check the units, and the filter's field.")
@@ -149,6 +205,8 @@ def fit_map(
         scale=scales[0],
         scale_chi=scales[1],
         floor=surface.floor,
+        decay_rate=measured.decay,
+        label=label,
         chi2_reduced=solution.chi2_reduced,
         ndf=solution.ndf,
         setup=setup,
@@ -194,7 +252,7 @@ def _with_jitter(
     return at(jitter), [jitter_note(jitter)] * bool(jitter)
 
 
-def _impossible(scale: Uncertain, scale_chi: Uncertain, has_scale: bool) -> str | None:
+def _impossible(scale: Uncertain, scale_chi: Uncertain, measured: Measured) -> str | None:
     """Why no filter can give these curvatures, if none can. It is nearly always a unit."""
 
     def is_below(small: Uncertain, large: Uncertain) -> bool:
@@ -203,6 +261,7 @@ def _impossible(scale: Uncertain, scale_chi: Uncertain, has_scale: bool) -> str 
 
     if not (scale.n > 0 and scale_chi.n > 0):
         return None
+    has_scale = measured.has_scale
     least = 1 / _MOST_SCALE * (1 if has_scale else _LEAST_POLARISATION**2)
     shown = f"the scales are {formatted(scale)} and {formatted(scale_chi)}"
     if is_below(_MOST_RATIO * scale, scale_chi) or is_below(_MOST_RATIO * scale_chi, scale):
@@ -210,4 +269,10 @@ def _impossible(scale: Uncertain, scale_chi: Uncertain, has_scale: bool) -> str 
     if any(is_below(x, least) or is_below(_MOST_SCALE, x) for x in (scale, scale_chi)):
         more = "" if has_scale else ", and give the polarisation"
         return f"{shown}, and should be near 1: check the units and the filter's field{more}"
+    mean = math.sqrt(scale.n * scale_chi.n)
+    if measured.is_raw and (mean > _MOST_RAW_SCALE or (has_scale and mean < 1 / _MOST_RAW_SCALE)):
+        return (
+            f"{shown}, and should be near 1: check the units, the filter's field and the "
+            "polarisation, or else the fills do not move as the fit assumes"
+        )
     return None

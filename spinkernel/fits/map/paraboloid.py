@@ -10,6 +10,7 @@ import uncertainties
 from ...kernels.arrays import Floats
 from ..solving import Solution, blocks, linear_solution, normal_solution, solve
 
+SMALL_ANGLES = "small angles"  # names the part of an error that comes from the model's form
 _REWEIGHTINGS = 6
 _SAMPLE = 4096  # points of a large map, which start its fit and measure its approximation
 
@@ -150,7 +151,7 @@ def fit_paraboloid(
     )
     weights = None if errors is None else 1 / errors[index]
     shifts = _shifts(model, sample, weights, vertex, span, true, (u0, v0))
-    common = uncertainties.ufloat(0, 1)
+    common = uncertainties.ufloat(0, 1, SMALL_ANGLES)
     values = {name: value + common * shifts[name] for name, value in solution.values.items()}
     return Paraboloid(solution._replace(values=values), errors, departure)
 

@@ -42,6 +42,12 @@ class MapFit(Fit):
         The two curvatures over the one that the filter's field should give.
     floor : fitted number
         The squared strength at the minimum.
+    decay_rate : fitted number or None
+        Of the in-plane polarisation, in 1/s, if the fills of raw data were fitted with one.
+    scatter : float
+        The rms spread of φ0 between several maps beyond their errors, in rad. It is 0 for one map.
+    label : str or None
+        The name of this map, if it is one of several.
     chi2_reduced : float
         χ²/ndf. It has no meaning in an unweighted fit.
     ndf : int
@@ -63,12 +69,24 @@ class MapFit(Fit):
     scale: Uncertain = reported("", "A over ψ²/16π²")
     scale_chi: Uncertain = reported("", "B over ψ²/16π²")
     floor: Uncertain = reported("", "C, the squared strength at the minimum")
+    decay_rate: Uncertain = reported("1/s", "of the in-plane polarisation", default=None)
     chi2_reduced: float = reported("", "χ²/ndf")
     ndf: int = reported()
     setup: Setup
     response: Response
+    scatter: float = 0.0
+    label: str | None = None
 
     title = "Paraboloid fit of the map"
+
+    def __post_init__(self) -> None:
+        if self.label is None:  # a campaign gives one warning for all its maps
+            super().__post_init__()
+
+    @property
+    def maps(self) -> tuple[MapFit, ...]:
+        """Each map's own fit, in the order of the data. For one map that is this fit."""
+        return (self,)
 
     @property
     def knobs(self) -> tuple[str, ...]:

@@ -4,11 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import uncertainties
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
+from ..raw.strengths import SHARED
 from ..record import Uncertain
-from ..solving import Solution
+from ..solving import Solution, linear_solution
 from .axes import COLLINEAR, Response
 from .paraboloid import ParaboloidModel, Squares, fit_paraboloid, sample_of
 
@@ -35,7 +37,10 @@ def fit_surface(
     if not (unit := np.abs(points["strength"]).max()):
         raise InputError("every strength is 0: there is nothing to fit")
     # Noise adds its variance to a square, which would lift the minimum.
+    shared = [values / unit for name, values in points.items() if name.startswith(SHARED)]
     sigma = points.get("strength_err", np.zeros_like(u)) / unit
+    if shared:
+        sigma = np.sqrt(np.maximum(sigma**2 - np.square(shared).sum(axis=0), 0))
     squares = (points["strength"] / unit) ** 2 - sigma**2
     span, u_mid, v_mid = max(np.ptp(u), np.ptp(v)) / 2, u.mean(), v.mean()
     reach = math.sqrt((u * u + v * v).max())
@@ -46,7 +51,11 @@ def fit_surface(
 
     scaled = Squares((u - u_mid) / span, (v - v_mid) / span, squares, sigma)
     solution, errors, departure = fit_paraboloid(model, scaled, weighted, true_surface, reach, span)
-    found, problems = solution.values, solution.problems
+    moves = [
+        2 * points["strength"] / unit * shift / (1 if errors is None else errors)
+        for shift in shared
+    ]
+    found, problems = _with_shared_errors(solution, moves), solution.problems
     phi0, chi0 = found["u0"] * span + u_mid, -(found["v0"] * span + v_mid)
     curvatures = [found.get(name, found["a"]) * (unit / span) ** 2 for name in "ab"]
     if min(value.n - 3 * value.s for value in curvatures) <= 0:
@@ -61,6 +70,16 @@ def fit_surface(
     if errors is not None:
         columns["square_err"] = errors * unit**2
     return Surface(phi0, chi0, curvatures, found["c"] * unit**2, columns, solution, problems)
+
+
+def _with_shared_errors(solution: Solution, moves: list[Floats]) -> dict[str, Uncertain]:
+    """The parameters, with the errors that move all points at once, each by so many errors."""
+    found = solution.values
+    for move in moves:
+        error = uncertainties.ufloat(0, 1)
+        shifts = linear_solution(np.asarray(solution.result.jac).T, move, None)
+        found = {n: x + error * shift for (n, x), shift in zip(found.items(), shifts, strict=True)}
+    return found
 
 
 def _require_a_surface(model: ParaboloidModel, u: Floats, v: Floats, knobs: str) -> None:

@@ -1,219 +1,290 @@
-"""The driven rate at each point of a map, from the vertical polarisation against time.
+"""The driven rate at each point of a map, from fills that start in the ring's plane.
 
-A fill that oscillates shows the rate as a frequency, whatever the polarisation. One that only
-begins to rise shows it as a slope, times the polarisation and the cosine of the phase.
+All fills have one polarisation and one decay, so even a point that hardly moves shows its rate: as
+a slope, times the polarisation and the cosine of the phase.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
 from ...kernels.arrays import Floats
 from ..record import formatted
-from ..solving import normal_solution
-from .from_frequency import from_frequencies
-from .least_squares import (
-    NO_POLARISATION,
-    Rates,
-    Rows,
-    Solved,
-    centred,
-    length,
-    misfits,
-    solved,
-    variance_of,
-)
-from .phases import NEEDS_PHASES, per_jitter, phase_columns
+from .from_frequency import LEAST_ANGLE, TOO_SLOW, Swings, shared_decay
+from .least_squares import NO_POLARISATION, Rates, direction, length, misfits
+from .motion import vertical
+from .nested import Fills, Model, Nested, Parameters, fit_nested, gain_in_chi2
+from .phases import NEEDS_PHASES, per_jitter, told_apart
+from .rise_curves import FADING, Motion, RiseCurve, rise_model
 
 _FARTHEST = 1.2  # rad out of the plane; nearer the vertical, no feedback holds the phase
-_ITERATIONS = 12
 _FEWEST_ROWS = 3  # of a fill
 _ALLOWED = 2  # χ²/ndf, since a phase that wanders within a fill adds some
-_FADES = 25  # the gain in χ² that shows decoherence
+_FADES = 25  # the gain in χ² that shows a decoherence that is not exponential
+_LOCKS = 100  # the gain in χ² that leaves no doubt of a locked phase
 _MOST_OFFSET = 0.25  # of the polarisation, at the start of a fill
+_LOCKED = Motion(is_locked=True, detuning=0.0)  # a feedback takes any detuning away
 
 
 class _Rise(NamedTuple):
-    """Fitted to the rows that have ``weights``. ``bending`` is 1 / polarisation²."""
+    """A fit to the rows that have weights in ``fills``."""
 
-    found: Solved
-    bending: float
-    bending_err: float
-    weights: Floats
-    model: Floats  # without the fills' offsets
-    slopes: list[Floats]  # of the model, by each point's coefficients
-    fading: Floats  # the slope falls by a polynomial in the time, with these coefficients
+    fills: Fills
+    motion: Motion
+    fit: Nested
+    is_whole: bool = False
 
 
-def from_polarisations(rows: Rows, polarisation: float | None) -> Rates:
-    """By the frequency if nearly all points swing, or most do and it serves more than the rise."""
-    if not rows.time.max() > 0:
-        raise InputError("time counts from when the filter is switched on, but none is above 0")
-    # Until the filter is switched on, the polarisation stays as it is.
-    rows = rows._replace(time=np.maximum(rows.time, 0.0))
-    swings = from_frequencies(rows)
-    if swings.ok.mean() >= 0.9 or not np.ptp(rows.phase):
-        return swings
-    rises = _from_first_rise(rows, polarisation)
-    return swings if swings.ok.mean() > max(rises.ok.mean(), 0.5) else rises
+class _Campaign(NamedTuple):
+    """The fills of a map, and what is known about them."""
+
+    fills: Fills
+    is_angle: bool
+    polarisation: float | None
+
+    def curve(self, fills: Fills, motion: Motion) -> RiseCurve:
+        has_drift = _phases(fills)[1][fills.point, None]
+        return RiseCurve(motion, self.is_angle, fills.phase, has_drift, fills.ends.max())
+
+    def fitted(self, wanted: Any, motion: Motion, start: Parameters, **options: Any) -> _Rise:
+        """Fit the wanted rows."""
+        fills = self.fills.only(wanted)
+        shared = ("bending",) * (not self.polarisation)
+        model = rise_model(fills, self.curve(fills, motion), shared, start)
+        return _Rise(fills, motion, fit_nested(fills, model, start, **options))
+
+    def model_of(self, rise: _Rise) -> Floats:
+        """The fitted values, at all times."""
+        model = rise_model(rise.fills, self.curve(rise.fills, rise.motion), (), rise.fit.values)
+        return model.curve(model.spread(rise.fit.values, rise.fills), rise.fills.time)[0]
 
 
-def _from_first_rise(rows: Rows, polarisation: float | None) -> Rates:
-    """Fit the start of each fill, with one polarisation for the whole map."""
-    early = rows.weights * _before_any_bend(rows)
-    columns = phase_columns(rows)[0]
-    straight = [centred(column * rows.time, rows.fill, early) for column in columns]
-    line = solved(rows.point, straight, centred(rows.values, rows.fill, early), early)
-    is_given = polarisation is not None
-    bending = (polarisation or 1.0) ** -2
-    start = _Rise(line, bending, math.inf, early, np.zeros_like(early), straight, np.zeros(0))
-    # Both kinds are fitted to the same rows before one is chosen.
-    free, locked = (_fitted(rows, columns, start, kind, is_given, False) for kind in (False, True))
-    if not is_given and min(free.bending_err, locked.bending_err) < math.inf:
-        start = min(free, locked, key=lambda rise: rise.found.chi2.sum())
-    wide = [_fitted(rows, columns, start, kind, is_given, True) for kind in (False, True)]
-    shared = np.minimum(wide[0].weights, wide[1].weights)
-    misses = [shared @ centred(rows.values - r.model, rows.fill, shared) ** 2 for r in wide]
-    is_locked = bool(misses[1] < misses[0])
-    rise = wide[is_locked]
-    # Decoherence bends a rise too, and would pass for a low polarisation.
-    fading = rise._replace(fading=np.zeros(2))
-    faded = _fitted(rows, columns, fading, is_locked, is_given, False)
-    before, after = (r.found.chi2[rise.found.determined].sum() for r in (rise, faded))
-    variance = after / max(int(np.count_nonzero(rise.weights)), 1)
-    if before - after > _FADES * (variance if rows.sigma is None else max(variance, 1)):
-        rise = _fitted(rows, columns, faded, is_locked, is_given, True)
-    return _rates(rows, rise, polarisation)
+def from_rises(
+    fills: Fills, swings: Swings, detuning: float, polarisation: float | None, *, is_angle: bool
+) -> Rates:
+    """Fit whole fills if a free spin describes them, and else the first rise of each."""
+    campaign = _Campaign(fills, is_angle, 1.0 if is_angle else polarisation)
+    # A table does not say in which sense its phases count, and so not the detuning's sign either.
+    free = [Motion(False, size) for size in dict.fromkeys((detuning, -detuning))]
+    early = _before_any_bend(fills)
+    guesses = {motion: _guess(campaign, early, motion, swings) for motion in [_LOCKED, *free]}
+    if not _phases(fills)[0].any():
+        seen = campaign._replace(fills=fills.only(swings.is_seen[fills.point, None]))
+        return _rates(campaign, _best([_whole(seen, motion, guesses[motion]) for motion in free]))
+    locked, *unlocked = _first_rises(campaign, early, guesses)
+    rise, first = _best([locked, *unlocked]), _best(unlocked)
+    has_more = np.count_nonzero(fills.weights) > 1.05 * np.count_nonzero(first.fills.weights)
+    if has_more and gain_in_chi2(first.fit, locked.fit)[0] < _LOCKS:
+        wholes = _whole_fits(campaign, unlocked, guesses)
+        rise = next((whole for whole in wholes if _describes_all(campaign, whole, rise)), rise)
+    # Spin tunes with a spread do not make the polarisation fall exponentially.
+    start = rise.fit.values | dict.fromkeys(FADING, 0.0)
+    faded = campaign.fitted(rise.fills.weights > 0, rise.motion, start)
+    if gain_in_chi2(rise.fit, faded.fit)[0] > _FADES:
+        rise = rise._replace(fit=faded.fit)
+    return _rates(campaign, rise)
 
 
-def _rates(rows: Rows, rise: _Rise, polarisation: float | None) -> Rates:
-    """The rates of the fitted rises, and the points that have none."""
-    is_given = polarisation is not None
-    used, found = rise.weights > 0, rise.found
-    _, has_two, has_three = phase_columns(rows, used)
-    point_of = rows.points_of_fills
-    counts = np.bincount(rows.fill, used)
-    fills = np.bincount(point_of, counts > 0)
-    freedom = np.bincount(rows.point, used) - fills - 2 - has_three
-    has_phases = phase_columns(rows)[1]
-    usable = has_two & found.determined & (np.bincount(point_of, counts >= _FEWEST_ROWS) >= 2)
-    variance = variance_of(rows, found.chi2, freedom, usable)
-    bending_err = rise.bending_err * math.sqrt(variance)
-    has_scale = is_given or rise.bending > 10 * bending_err
-    size = rise.bending**-0.5 if has_scale else 1.0
+def _phases(fills: Fills) -> tuple[Any, Any]:
+    return told_apart(fills.point, fills.phase[:, 0], np.count_nonzero(fills.weights, axis=1))
 
-    total = np.maximum(np.bincount(rows.fill, rise.weights), 1e-300)
-    offsets = np.bincount(rows.fill, rise.weights * (rows.values - rise.model)) / total
-    is_tipped = np.abs(offsets) > _MOST_OFFSET * size + 8 * np.sqrt(variance / total)
-    is_tipped = usable & (np.bincount(point_of, is_tipped) > 0)
-    failures = {
-        NEEDS_PHASES: ~has_phases,
+
+def _best(rises: list[_Rise]) -> _Rise:
+    """Of fits to the same rows. A point that is spoilt in all of them does not count."""
+    counted = np.any([rise.fit.is_typical for rise in rises], axis=0)
+    return min(rises, key=lambda rise: rise.fit.points.chi2[counted].sum())
+
+
+def _rate(at: Parameters) -> Floats:
+    return np.hypot(at["x"], at["z"]) * math.sqrt(at["bending"])
+
+
+def _first_rises(campaign: _Campaign, early: Any, starts: dict[Motion, Parameters]) -> list[_Rise]:
+    """A fit of each motion, all to the same rows. Those follow from the fitted rates."""
+    fills, best = campaign.fills, list(starts.values())[-1]
+    for steps in (3, 3, 20):
+        wanted = early & (_rate(best)[fills.point, None] * fills.time <= _FARTHEST)
+        rises = [campaign.fitted(wanted, *pair, steps=steps) for pair in starts.items()]
+        starts = {rise.motion: rise.fit.values for rise in rises}
+        early, best = True, _best(rises).fit.values
+    return rises
+
+
+def _linear(
+    campaign: _Campaign, wanted: Any, motion: Motion, rate: Any, decay: float
+) -> tuple[Parameters, float]:
+    """The vectors that fit best if the rates in the shape of the curves are held, and their χ²."""
+    fills = campaign.fills.only(wanted)
+    if campaign.is_angle:
+        fills = fills._replace(values=np.sin(fills.values))
+    zeros = np.zeros(fills.point[-1] + 1)
+    square = (zeros + rate)[fills.point, None] ** 2
+    cosine, sine = np.cos(fills.phase), np.sin(fills.phase)
+
+    def curve(_: Parameters, time: Floats) -> tuple[Floats, dict[str, Any]]:
+        first, second = vertical(square, decay, motion.detuning, time)
+        x, z = first * cosine - second * sine, first * sine + second * cosine
+        return 0 * time, {"offset": 1.0, "x": x, "z": z}
+
+    start = {"offset": np.zeros(fills.point.size), "x": zeros, "z": zeros}
+    fit = fit_nested(fills, Model(curve, ("offset",), ("x", "z"), (), lambda _: {}), start, 1)
+    vector = {name: fit.values[name] * fit.points.determined for name in "xz"}
+    return start | vector | {"drift": zeros, "decay": decay}, fit.points.chi2.sum()
+
+
+def _guess(campaign: _Campaign, early: Any, motion: Motion, swings: Swings) -> Parameters:
+    """From the frequencies of the points that swing, and from the early slopes of the others."""
+    fills, is_seen = campaign.fills, swings.is_seen & (swings.is_seen.sum() > 2)
+    rate, decay = swings.rates.values * is_seen, max(swings.decay, 0) * is_seen.any()
+    if is_seen.any():  # then the others come close to swinging too
+        wanted = is_seen[fills.point, None] | early & (fills.time < fills.time.max() / 2)
+        shapes = [(rate, decay)]
+    else:  # noise may hide a bend from the early rows, so try some common ones
+        wanted = early
+        shapes = [*np.array([(0, 0), (2, 0), (0, 4), (2, 4), (2, 10)]) / fills.time.max()]
+    tried = (_linear(campaign, wanted, motion, *shape) for shape in shapes)
+    start = min(tried, key=lambda pair: pair[1])[0]
+    sizes = np.hypot(start["x"], start["z"]) / np.where(is_seen, rate, 1.0)
+    size = float(np.clip(np.median(sizes[is_seen]), 0.01, 1)) if is_seen.any() else 1.0
+    size = campaign.polarisation or size
+    is_chance = is_seen & (sizes < size / 2) & bool(np.ptp(fills.phase))
+    if is_chance.any():  # a swing with far less than the whole polarisation was mostly noise
+        rest = swings._replace(is_seen=is_seen & ~is_chance)
+        return _guess(campaign, early, motion, rest)
+    if not np.ptp(fills.phase):  # what a lone phase does not see of the rate is across it
+        start["z"] = rate * np.sqrt(np.maximum(1 - sizes**2, 0.01))
+        sizes = np.hypot(start["x"], start["z"]) / np.where(is_seen, rate, 1.0)
+    stretch = np.where(is_seen, size / np.maximum(sizes, 1e-6), 1.0)
+    return start | {"x": start["x"] * stretch, "z": start["z"] * stretch, "bending": size**-2}
+
+
+def _whole_fits(
+    campaign: _Campaign, first: list[_Rise], guesses: dict[Motion, Parameters]
+) -> Iterator[_Rise]:
+    """From the first rises, from the swings, and last with a decay for each point."""
+    fits = [_best([_whole(campaign, rise.motion, rise.fit.values) for rise in first])]
+    yield fits[0]
+    fits.append(_best([_whole(campaign, rise.motion, guesses[rise.motion]) for rise in first]))
+    yield fits[1]
+    best = _best(fits)
+    if (decay := best.fit.values["decay"]) > 5 * best.fit.error("decay"):
+        decays = np.full(best.fit.freedom.size, decay)
+        yield _whole(campaign, best.motion, best.fit.values | {"decay": decays})
+
+
+def _whole(campaign: _Campaign, motion: Motion, start: Parameters) -> _Rise:
+    whole = campaign.fitted(True, motion, start)
+    if not campaign.is_angle:
+        return whole._replace(is_whole=True)
+    # At the vertical the angle turns back, and so its noise is no longer Gaussian.
+    errors = np.sqrt(whole.fit.variance / np.maximum(whole.fills.weights, 1e-300))
+    is_clear = np.abs(campaign.model_of(whole)) < math.pi / 2 - np.maximum(3 * errors, 0.02)
+    return campaign.fitted(is_clear, motion, whole.fit.values)._replace(is_whole=True)
+
+
+def _describes_all(campaign: _Campaign, whole: _Rise, first: _Rise) -> bool:
+    """Whether whole fills fit as well as their first rises do, and agree with them."""
+    from scipy.special import chdtrc, fdtrc
+
+    fit, has_errors = whole.fit, campaign.fills.has_errors
+    risen = first.fit.is_typical & _has_rows(first.fills)
+    if risen.sum() < 6:  # the swings are too fast for a first rise
+        return True
+    if (both := fit.is_typical & risen).sum() < 0.9 * risen.sum():
+        return False
+    (chi2, freedom), (before, less) = (
+        (f.points.chi2[both].sum(), f.freedom[both].sum()) for f in (fit, first.fit)
+    )
+    scatter = max(before / less, has_errors, 1e-300)
+    again = campaign.fitted(first.fills.weights > 0, whole.motion, fit.values, steps=1).fit
+    lost = max(again.first_chi2[both].sum() - before, 0) / scatter
+    agrees = chdtrc(2 * both.sum() + 2, lost) > 1e-3
+    is_as_good = fdtrc(freedom, less, chi2 / freedom / scatter) > 1e-3
+    return bool(agrees and is_as_good)
+
+
+def _has_rows(fills: Fills) -> Any:
+    """The points that have enough rows in two fills, or in the only one that any has."""
+    enough = fills.summed(np.count_nonzero(fills.weights, axis=1) >= _FEWEST_ROWS)
+    return enough >= (2 if np.ptp(fills.phase) else 1)
+
+
+def _rates(campaign: _Campaign, rise: _Rise) -> Rates:
+    """The rates of a fit, and the points that have none."""
+    fills, fit, given = rise.fills, rise.fit, campaign.polarisation
+    at, found, variance = fit.values, fit.points, fit.variance
+    bending, bending_err = at["bending"], 0.0 if given else fit.error("bending")
+    has_scale = bool(given) or bending > 10 * bending_err > 0
+    size = bending**-0.5 if has_scale else 1.0
+    values, errors = length(found, variance)
+
+    has_phases = _phases(campaign.fills)[0]
+    failures, usable = {NEEDS_PHASES: ~has_phases}, _phases(fills)[0]
+    if campaign.is_angle and not np.ptp(fills.phase):  # an angle that swings needs no second phase
+        values = _rate(at)
+        has_phases = usable = (values * fills.ends >= LEAST_ANGLE) & (errors < 0.1 * values)
+        failures = {TOO_SLOW: ~usable}
+    usable = usable & found.determined & _has_rows(fills)
+    noise = np.sqrt(variance / np.maximum(fills.weights.sum(axis=1), 1e-300))
+    is_tipped = usable & fills.largest(np.abs(at["offset"]) > _MOST_OFFSET * size + 8 * noise)
+    is_bad = misfits(fills.has_errors, found.chi2, fit.freedom, _ALLOWED) | ~fit.is_settled
+    if not fills.has_errors:  # then a point stands out against the others, and against its rise
+        whole = fills.summed((fills.weights * fills.centred**2).sum(axis=1))
+        is_bad |= (found.chi2 > 3 * variance * fit.freedom + 30 * variance) & (
+            whole < 20 * found.chi2
+        )
+    failures |= {
         "too few of their times fall in the first rise": has_phases & ~usable,
         "they do not start in the ring's plane at time 0": is_tipped,
         "they do not rise as a resonant spin of this polarisation, or have too small errors": (
-            usable & ~is_tipped & misfits(rows, found.chi2, freedom, _ALLOWED)
+            usable & ~is_tipped & is_bad
         ),
     }
-    note = "Each strength comes from the first rise of the polarisation against the phase"
-    if is_given:
-        notes = [f"{note}, which starts at a size of {formatted(polarisation)}."]
-    elif has_scale:
-        shown = formatted(size, size**3 * bending_err / 2)
-        notes = [f"{note}. The way that the rises bend gives a polarisation of {shown}."]
-    else:
-        notes = [f"{note}.", NO_POLARISATION]
-    if rise.fading.size:
-        notes.append("The rises slow down as if by decoherence, which is fitted.")
-    values, errors = length(found, variance)
-    scatter = per_jitter(rows, found, rise.slopes, rise.weights) / size
+    along = direction(found).T
+    shared = along[0] * fit.shifts["x"] + along[1] * fit.shifts["z"]
+    if has_scale and not given:
+        shared = shared + np.outer(fit.shifts["bending"], values) / (2 * bending)
+    decay, decay_notes = shared_decay(fit)
+    if FADING[0] in at:
+        decay, decay_notes = None, ["The rises slow down as if by decoherence, which is fitted."]
     return Rates(
-        values / size, errors / size if variance else None, failures, has_scale, notes, scatter
+        values=values / size,
+        errors=errors / size if variance else None,
+        failures=failures,
+        has_scale=has_scale,
+        notes=_notes(campaign, rise, has_scale) + decay_notes,
+        per_jitter=per_jitter(fills.point, found, fit.information) / size,
+        shared=shared * math.sqrt(variance) / size,
+        decay=decay,
     )
 
 
-def _before_any_bend(rows: Rows) -> Any:
+def _notes(campaign: _Campaign, rise: _Rise, has_scale: bool) -> list[str]:
+    part = "whole course" if rise.is_whole else "first rise"
+    quantity = "angle out of the plane" if campaign.is_angle else "polarisation against the phase"
+    note = f"Each strength comes from the {part} of the {quantity}"
+    if campaign.is_angle:
+        return [f"{note}."]
+    if campaign.polarisation:
+        return [f"{note}, which starts at a size of {formatted(campaign.polarisation)}."]
+    if not has_scale:
+        return [f"{note}.", NO_POLARISATION]
+    size = rise.fit.values["bending"] ** -0.5
+    shown = formatted(size, size**3 * rise.fit.error("bending") / 2)
+    return [f"{note}. The way that the rises bend gives a polarisation of {shown}."]
+
+
+def _before_any_bend(fills: Fills) -> Any:
     """The rows of each point until one of its fills has come half as far as any in the map."""
-    order = np.lexsort([rows.time, rows.fill])
-    fill, values = rows.fill[order], rows.values[order]
-    first = np.searchsorted(fill, fill)
+    is_used = fills.weights > 0
     # A mean from the start is half of a rise, with far less noise.
-    sums, place = np.cumsum(values), np.arange(fill.size) - first
-    means = (sums - sums[first] + values[first]) / (place + 1)
-    risen = np.abs(means - means[np.minimum(first + _FEWEST_ROWS - 1, np.arange(fill.size))])
-    noise = np.median(np.abs(np.diff(values, 2))) if fill.size > 2 else 0.0
-    is_far = (risen > max(0.4 * risen.max(), 3 * noise)) & (place >= _FEWEST_ROWS - 1)
-    ends = np.full(rows.point.max() + 1, np.inf)
-    np.minimum.at(ends, rows.point[order][is_far], rows.time[order][is_far])
-    return rows.time <= ends[rows.point]
-
-
-def _fitted(
-    rows: Rows, columns: list[Floats], start: _Rise, is_locked: bool, is_given: bool, widen: bool
-) -> _Rise:
-    """Gauss-Newton steps for each point's slopes, and the map's bending and fading.
-
-    Free, a spin turns at the point's whole rate. A feedback that locks the phase leaves it the
-    component that its fill sees. With ``widen`` the rows are chosen anew from the fitted rates.
-    """
-    found, bending, bending_err, weights, model, slopes, fading = start
-    best, time = found.values, rows.time
-    powers = time * (time / time.max()) ** np.arange(1, fading.size + 1)[:, None]
-    for iteration in range(_ITERATIONS):
-        x, z, drift = best[rows.point].T
-        if widen and iteration < _ITERATIONS // 2:
-            weights = rows.weights * (np.hypot(x, z) * time * math.sqrt(bending) <= _FARTHEST)
-        faded = time - fading @ powers
-        slope = x * columns[0] + z * columns[1]
-        turning = (slope * slope if is_locked else x * x + z * z) * time * time
-        shape, change = _sinc_of_root(bending * turning)
-        model = slope * shape * faded + drift * columns[2] * time
-        halves = (slope * columns[0], slope * columns[1]) if is_locked else (x, z)
-        bent = slope * faded * change
-        slopes = [
-            column * faded * shape + bent * bending * 2 * half * time * time
-            for column, half in zip(columns[:2], halves, strict=True)
-        ]
-        slopes = [centred(s, rows.fill, weights) for s in (*slopes, columns[2] * time)]
-        residual = centred(rows.values - model, rows.fill, weights)
-        found = solved(rows.point, slopes, residual, weights)
-        best = best + found.values
-        shared = [*([] if is_given else [bent * turning]), *(-slope * shape * powers)]
-        if not shared:
-            continue
-        absorbed, normal, right = _beyond_points(rows, slopes, shared, residual, weights)
-        step = normal_solution(normal, right)
-        if not is_given and normal[0, 0] > 0:
-            # A polarisation is at most 1, and a step must not leave the rows behind.
-            step[0] = min(max(bending + step[0], bending / 2, 1.0), 4 * bending) - bending
-            if fading.size:
-                step[1:] = normal_solution(normal[1:, 1:], right[1:] - normal[1:, 0] * step[0])
-            variance = normal_solution(normal, np.eye(step.size)[0])[0]
-            bending, bending_err = bending + step[0], math.sqrt(abs(variance))
-        fading = fading + step[step.size - fading.size :]
-        best = best - np.tensordot(step, absorbed, 1)
-    return _Rise(found._replace(values=best), bending, bending_err, weights, model, slopes, fading)
-
-
-def _beyond_points(
-    rows: Rows, slopes: list[Floats], shared: list[Floats], residual: Floats, weights: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """What each point's coefficients absorb of the shared columns, and the rest's equations."""
-    absorbed, rests = [], []
-    for column in shared:
-        column = centred(column, rows.fill, weights)
-        own = solved(rows.point, slopes, column, weights)
-        column -= (own.values[rows.point].T * slopes).sum(axis=0)
-        absorbed.append(own.values)
-        rests.append(column * own.determined[rows.point])
-    rest = np.array(rests)
-    return np.array(absorbed), (rest * weights) @ rest.T, (rest * weights) @ residual
-
-
-def _sinc_of_root(square: Floats) -> tuple[Floats, Floats]:
-    """sin(x) / x, and its derivative by x²."""
-    angle = np.sqrt(square)
-    shape = np.sinc(angle / math.pi)
-    exact = (np.cos(angle) - shape) / (2 * np.maximum(square, 1e-4))
-    return shape, np.where(square > 1e-4, exact, square / 60 - 1 / 6)
+    counts = np.cumsum(is_used, axis=1)
+    means = np.cumsum(fills.values * is_used, axis=1) / np.maximum(counts, 1)
+    first = np.argmax(counts >= np.minimum(_FEWEST_ROWS, counts[:, -1:]), axis=1)[:, None]
+    risen = np.abs(means - np.take_along_axis(means, first, 1)) * (counts >= _FEWEST_ROWS)
+    noise = np.median(np.abs(np.diff(fills.values[is_used], 2))) if is_used.sum() > 2 else 0.0
+    is_far = is_used & (risen > max(0.4 * risen.max(), 3 * noise))
+    ends = -fills.largest(-np.where(is_far, fills.time, np.inf).min(axis=1))
+    return fills.time <= ends[fills.point, None]

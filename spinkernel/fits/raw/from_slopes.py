@@ -16,9 +16,8 @@ from .least_squares import (
     length,
     misfits,
     solved,
-    variance_of,
 )
-from .phases import NEEDS_PHASES, jitter_note, jitter_of, per_jitter, phase_columns
+from .phases import NEEDS_PHASES, jitter_note, jitter_of, per_jitter, told_apart
 
 
 def from_slopes(rows: Rows, polarisation: float | None) -> Rates:
@@ -28,7 +27,8 @@ def from_slopes(rows: Rows, polarisation: float | None) -> Rates:
             "one slope gives no strength: each point needs slopes at two or more values of "
             "rf_phase or of spin_azimuth"
         )
-    columns, has_two, has_three = phase_columns(rows)
+    has_two, has_three = told_apart(rows.point, rows.phase)
+    columns = [np.cos(rows.phase), np.sin(rows.phase), 1.0 * has_three[rows.point]]
     found = solved(rows.point, columns, rows.values, rows.weights)
     usable, freedom = has_two & found.determined, np.bincount(rows.point) - 2 - has_three
     x, z = found.values[rows.point, :2].T
@@ -42,12 +42,14 @@ def from_slopes(rows: Rows, polarisation: float | None) -> Rates:
 
         jitter = jitter_of(lambda size: at(size).chi2[usable].sum(), int(freedom[usable].sum()))
         found = at(jitter)
-    variance = variance_of(rows, found.chi2, freedom, usable)
+    has_errors, spare = sigma is not None, usable & (freedom > 0)
+    variance = 1.0 if has_errors else found.chi2[spare].sum() / max(freedom[spare].sum(), 1)
     size = (polarisation or 1.0) * np.exp(-(jitter**2) / 2)  # the mean cosine of the jitter
     values, errors = (x / size for x in length(found, variance))
     failures = {
         NEEDS_PHASES: ~usable,
-        "their slopes are no sinusoid in the phase": usable & misfits(rows, found.chi2, freedom),
+        "their slopes are no sinusoid in the phase": usable
+        & misfits(has_errors, found.chi2, freedom),
     }
     note = "Each strength is the amplitude of the slopes against the phase"
     notes = [f"{note}, over a polarisation of {formatted(polarisation)}."]
@@ -55,6 +57,5 @@ def from_slopes(rows: Rows, polarisation: float | None) -> Rates:
     rates = Rates(values, errors if variance else None, failures, bool(polarisation), notes)
     if jitter:
         return rates._replace(notes=[*notes, jitter_note(jitter)])
-    each_alone = rows._replace(fill=np.arange(rows.point.size))
-    scatter = per_jitter(each_alone, found, columns, rows.weights) / size
-    return rates._replace(per_jitter=scatter)
+    information = np.einsum("ir,jr,r->rij", columns, columns, rows.weights)
+    return rates._replace(per_jitter=per_jitter(rows.point, found, information) / size)

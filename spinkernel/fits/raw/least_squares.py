@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.arrays import Floats, Integers
 from ..solving import UNLIKELY
 
-_INDEPENDENT = 1e-9  # the least eigenvalue of a normal matrix whose diagonal is 1
+INDEPENDENT = 1e-9  # the least eigenvalue of a normal matrix whose diagonal is 1
 NO_POLARISATION = (
     "The polarisation is not known, so the strengths are too small by it. That changes the scale, "
     "and neither the minimum nor the EDM."
@@ -30,13 +30,6 @@ class Rows(NamedTuple):
         """The inverse variances."""
         return np.ones(self.point.size) if self.sigma is None else self.sigma**-2.0
 
-    @property
-    def points_of_fills(self) -> Integers:
-        """The point that each fill belongs to."""
-        points = np.zeros(self.fill.max() + 1, np.int64)
-        points[self.fill] = self.point
-        return points
-
 
 class Rates(NamedTuple):
     """In rad/s, one entry a point."""
@@ -47,6 +40,10 @@ class Rates(NamedTuple):
     has_scale: bool
     notes: list[str]
     per_jitter: Floats | None = None  # the error that 1 rad of error in each fill's phase adds
+    # Each row is what one error of the whole map, such as that of its decay, does to the values.
+    # ``errors`` are without these.
+    shared: Floats | None = None
+    decay: Any = None  # of the in-plane polarisation, in 1/s, as a fitted number
 
     @property
     def ok(self) -> Any:
@@ -71,12 +68,6 @@ def grouped(columns: Sequence[Any]) -> tuple[Integers, Integers]:
     return numbers, order[is_new]
 
 
-def centred(values: Floats, group: Integers, weights: Floats) -> Floats:
-    """Less each group's weighted mean, which is how a group gets an offset of its own."""
-    means = np.bincount(group, weights * values) / np.maximum(np.bincount(group, weights), 1e-300)
-    return values - means[group]
-
-
 def solved(group: Integers, columns: Sequence[Floats], values: Floats, weights: Floats) -> Solved:
     """The least-squares coefficients in each group. A column that is 0 there drops out."""
     size = len(columns)
@@ -89,7 +80,7 @@ def solved(group: Integers, columns: Sequence[Floats], values: Floats, weights: 
     diagonal = np.einsum("pii->pi", normal)
     diagonal[diagonal == 0] = 1.0
     norms = np.sqrt(diagonal[:, :, None]) * np.sqrt(diagonal[:, None, :])
-    determined = np.linalg.eigvalsh(normal / norms)[:, 0] > _INDEPENDENT
+    determined = np.linalg.eigvalsh(normal / norms)[:, 0] > INDEPENDENT
     covariance = np.linalg.inv(np.where(determined[:, None, None], normal / norms, np.eye(size)))
     covariance *= determined[:, None, None] / norms
     best = np.einsum("pij,pj->pi", covariance, right)
@@ -97,28 +88,26 @@ def solved(group: Integers, columns: Sequence[Floats], values: Floats, weights: 
     return Solved(best, covariance, np.bincount(group, weights * residual**2), determined)
 
 
+def direction(found: Solved) -> Floats:
+    """Of the vector of the first two coefficients."""
+    vector = found.values[:, :2]
+    return vector / np.maximum(np.hypot(*vector.T), 1e-300)[:, None]
+
+
 def length(found: Solved, variance: float) -> tuple[Floats, Floats]:
     """Of the vector of the first two coefficients, and its error."""
     vector, covariance = found.values[:, :2], found.covariance[:, :2, :2] * variance
     squared, total = (vector**2).sum(axis=1), np.einsum("pii->p", covariance)
     along = np.einsum("pi,pij,pj->p", vector, covariance, vector) / np.maximum(squared, 1e-300)
-    along = np.where(squared > 0, along, total / 2)
+    along = np.abs(np.where(squared > 0, along, total / 2))  # if undetermined, it may be below 0
     # Noise across the vector only lengthens it.
     return np.sqrt(np.maximum(squared - (total - along), 0)), np.sqrt(along)
 
 
-def variance_of(rows: Rows, chi2: Floats, freedom: Any, usable: Any) -> float:
-    """The factor on the covariances: 1 if the rows have errors, and else their own variance."""
-    if rows.sigma is not None:
-        return 1.0
-    usable = usable & (freedom > 0)
-    return float(chi2[usable].sum() / freedom[usable].sum()) if usable.any() else 0.0
-
-
-def misfits(rows: Rows, chi2: Floats, freedom: Any, allowed: float = 1.0) -> Any:
+def misfits(has_errors: bool, chi2: Floats, freedom: Any, allowed: float = 1.0) -> Any:
     """The points whose χ² is too high for its ``allowed`` multiple, which only errors can tell."""
     from scipy.special import chdtrc
 
-    if rows.sigma is None:
+    if not has_errors:
         return np.zeros(chi2.size, np.bool_)
     return (freedom > 0) & ~(chdtrc(np.maximum(freedom, 1), chi2 / allowed) >= UNLIKELY)

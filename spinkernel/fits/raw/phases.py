@@ -5,33 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.arrays import Floats
+from ...kernels.arrays import Floats, Integers
 from ..record import formatted
 from ..solving import widening
-from .least_squares import Rows, Solved
+from .least_squares import Solved, direction
 
 _SPREAD = 0.01  # the least mean square of cos(phase), whatever the phase's zero
 _MOST_JITTER = 0.2  # rad
 NEEDS_PHASES = "they need two phases that are neither equal nor opposite"
 
 
-def phase_columns(rows: Rows, used: Any = True) -> tuple[list[Floats], Any, Any]:
-    """cos, sin and 1 of the phase; and which points can tell the first two, or all three, apart.
+def told_apart(point: Integers, phase: Floats, rows: Any = 1.0) -> tuple[Any, Any]:
+    """Which points can tell the cosine and the sine of the phase apart, and a constant as well.
 
-    The constant is 0 at a point whose phases cannot tell it from the other two.
+    Each phase stands for so many ``rows``.
     """
-    columns = np.array([np.cos(rows.phase), np.sin(rows.phase), np.ones(rows.phase.size)])
-    share = (
-        used
-        / np.maximum(np.bincount(rows.point, np.broadcast_to(used, rows.point.shape)), 1)[
-            rows.point
-        ]
-    )
-    moments = np.array(
-        [[np.bincount(rows.point, share * a * b) for a in columns] for b in columns]
-    ).T
+    columns, rows = [np.cos(phase), np.sin(phase), 1.0], np.broadcast_to(rows, point.shape)
+    share = rows / np.maximum(np.bincount(point, rows), 1)[point]
+    moments = np.array([[np.bincount(point, share * a * b) for a in columns] for b in columns]).T
     has_two, has_three = (np.linalg.eigvalsh(moments[:, :n, :n])[:, 0] > _SPREAD for n in (2, 3))
-    return [columns[0], columns[1], columns[2] * has_three[rows.point]], has_two, has_three
+    return has_two, has_three
 
 
 def jitter_of(chi2_at: Callable[[float], float], freedom: int) -> float:
@@ -60,15 +53,13 @@ def jitter_note(jitter: float) -> str:
     )
 
 
-def per_jitter(rows: Rows, found: Solved, slopes: list[Floats], weights: Floats) -> Floats:
+def per_jitter(point: Integers, found: Solved, information: Floats) -> Floats:
     """How much each point's rate scatters if the phase of each of its fills does so by 1 rad.
 
-    ``slopes`` are the derivatives of the model by the coefficients.
+    Each fill belongs to a ``point``, and has so much ``information`` on its coefficients.
     """
-    vector = found.values[:, :2]
-    along = vector / np.maximum(np.hypot(*vector.T), 1e-300)[:, None]
-    pull = np.einsum("pi,pij->jp", along, found.covariance[:, :2])[:, rows.point]
-    x, z = vector[rows.point].T
+    pull = np.einsum("pi,pij->pj", direction(found), found.covariance[:, :2])[point]
+    x, z = found.values[point, :2].T
     # Shifting a fill's phase turns the vector that it sees.
-    moved = weights * (pull * slopes).sum(axis=0) * (z * slopes[0] - x * slopes[1])
-    return np.sqrt(np.bincount(rows.points_of_fills, np.bincount(rows.fill, moved) ** 2))
+    turned = z[:, None] * information[:, :, 0] - x[:, None] * information[:, :, 1]
+    return np.sqrt(np.bincount(point, (pull * turned).sum(axis=1) ** 2))

@@ -11,12 +11,14 @@ from ...errors import InputError
 from ...kernels.arrays import Floats
 from ...model.numbers import Rule, checked_number
 from ...model.setup import Setup
-from ..samples import PHASES, usable_points, varying
-from .from_rise import from_polarisations
+from ..record import formatted
+from ..samples import PHASES, labelled, usable_points, varying
+from .from_curves import from_angles, from_polarisations
 from .from_slopes import from_slopes
 from .least_squares import NO_POLARISATION, Rates, Rows, grouped
 
-_MEASURED = ("strength", "slope", "polarisation", "spin_y")
+SHARED = "strength_shared_"  # with a number: a part of strength_err that moves all points at once
+_MEASURED = ("strength", "slope", "polarisation", "spin_y", "out_of_plane")
 LEAVE_A_MAP_ALONE = (*PHASES, "harmonic", "amplification", "wf_length")
 _WIDEST_PHASES = 8 * math.pi
 _FRACTION = Rule("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
@@ -30,6 +32,8 @@ class Measured(NamedTuple):
     problems: list[str]
     attributes: dict[str, Any]  # of the points
     per_jitter: Floats | None = None  # see Rates
+    decay: Any = None
+    is_raw: bool = False
 
 
 def _measured(data: xarray.Dataset) -> str:
@@ -41,8 +45,8 @@ def _measured(data: xarray.Dataset) -> str:
         )
     if name is None or (name in _MEASURED[2:] and "time" not in data.variables):
         raise InputError(
-            "fit_map needs strength, or slope against a phase, or polarisation against time, but "
-            f"the data have {', '.join(map(str, data.variables))}"
+            "fit_map needs strength, or slope against a phase, or polarisation against time, or "
+            f"out_of_plane against time, but the data have {', '.join(map(str, data.variables))}"
         )
     return name
 
@@ -63,23 +67,35 @@ def measured_strengths(
     if name == "strength":
         if polarisation is not None:
             raise InputError("polarisation is for slopes or polarisations: a strength needs none")
-        points, notes = usable_points(data, [*knobs, name], error)
+        shared = [n for n in map(str, data.variables) if n.startswith(SHARED) and error]
+        points, notes = usable_points(data, [*knobs, name, *shared], error)
         has_scale = NO_POLARISATION not in str(data.attrs.get("notes"))
         return Measured(points, bool(error), has_scale, notes + scatter, [], data.attrs)
     if polarisation is not None:
         polarisation = checked_number("polarisation", polarisation, _FRACTION)
     if not setup["amplification"]:
         raise InputError("amplification must not be 0 here: a strength has it divided out")
-    settings, rows, notes = _rows(data, knobs, name, error)
-    rates = (
-        from_slopes(rows, polarisation)
-        if name == "slope"
-        else from_polarisations(rows, polarisation)
-    )
+    settings, rows, in_plane, notes = _rows(data, knobs, name, error)
+    if polarisation is not None and name == "out_of_plane":
+        raise InputError("polarisation is for slopes or polarisations: an angle needs none")
+    # A slope is that of the first instant, before a detuning or a sweep has had any effect.
+    detuning = math.tau * abs(setup["detuning"])
+    if name == "slope":
+        rates = from_slopes(rows, polarisation)
+    elif setup["sweep_rate"]:
+        raise InputError("a strength needs fills at a fixed RF frequency: sweep_rate must be 0")
+    elif name == "out_of_plane":
+        rates = from_angles(rows, detuning)
+    else:
+        rates = from_polarisations(rows, in_plane, detuning, polarisation)
+    if detuning and name != "slope":
+        notes.append(f"The detuning of {formatted(setup['detuning'])} Hz is taken out.")
     per_rate = 1 / (math.tau * setup.f_rev * abs(setup["amplification"]))
     points = settings | {"strength": rates.values * per_rate}
     if rates.errors is not None:
-        points["strength_err"] = rates.errors * per_rate
+        shifts = [] if rates.shared is None else rates.shared * per_rate
+        points["strength_err"] = np.hypot.reduce([rates.errors * per_rate, *shifts])
+        points |= {f"{SHARED}{number}": shift for number, shift in enumerate(shifts, 1)}
     left_out, problems = _left_out(rates, settings)
     notes += [*rates.notes, *left_out, *scatter]
     kept = [*str(data.attrs.get("notes", "")).splitlines(), *notes]
@@ -92,31 +108,33 @@ def measured_strengths(
         problems=problems,
         attributes=attributes | {"derived": "fit_map", "notes": "\n".join(kept)},
         per_jitter=None if rates.per_jitter is None else rates.per_jitter[rates.ok] * per_rate,
+        decay=rates.decay,
+        is_raw=True,
     )
 
 
 def _rows(
     data: xarray.Dataset, knobs: Sequence[str], name: str, error: str | None
-) -> tuple[dict[str, Floats], Rows, list[str]]:
-    """The knobs at each point of the map, every row with its point and its fill, and notes."""
+) -> tuple[dict[str, Floats], Rows, Rows | None, list[str]]:
+    """The knobs at each point, the rows, those of the in-plane part if any, and notes."""
     phases = [phase for phase in PHASES if phase in data.variables and varying(data, phase)]
     if len(phases) > 1:
         raise InputError("the data vary with both rf_phase and spin_azimuth: keep one constant")
     labels = [label for label in ("fill", "harmonic") if label in data.variables]
     for label in labels:
         variable = data.variables[label]
-        numbers = np.unique(variable.values.astype(str), return_inverse=True)[1]
+        numbers = labelled(label, variable.values)[1]
         data = data.assign({label: (variable.dims, numbers.reshape(variable.shape))})
     times = [] if name == "slope" else ["time"]
-    flat, notes = usable_points(data, [*knobs, *phases, *labels, *times, name], error)
+    both = ["in_plane"] * (name == "polarisation" and "in_plane" in data.variables)
+    if both and ("in_plane_err" in data.variables) != bool(error):
+        raise InputError("give both polarisation_err and in_plane_err, or neither")
+    both += ["in_plane_err"] * bool(both and error)
+    flat, notes = usable_points(data, [*knobs, *phases, *labels, *times, name, *both], error)
     if not flat[name].size:
         raise InputError("every row has ok=False: there is nothing to fit")
-    if error and not flat[error].any():
-        raise InputError(f"{error} is 0 everywhere: leave it out")
-    if name != "slope" and np.quantile(np.abs(flat[name]), 0.75) > 2:
-        raise InputError(
-            f"{name} is at most 1, but reaches {np.abs(flat[name]).max():g}: is it in %?"
-        )
+    for column in (name, *both[:1]):
+        _require_plausible(column, flat[column], flat.get(f"{column}_err"))
     point, first = grouped([flat[knob] for knob in knobs])
     phase = flat[phases[0]] if phases else np.zeros(point.size)
     if np.ptp(phase) > _WIDEST_PHASES:
@@ -127,11 +145,35 @@ def _rows(
         phase=phase,
         time=flat.get("time", np.zeros(point.size)),
         values=flat[name],
-        # A tracked slope of exactly 0 has no error, and must not take all the weight.
-        sigma=np.maximum(flat[error], 1e-6 * flat[error].max()) if error else None,
+        sigma=_sigma(flat.get(f"{name}_err")),
     )
+    in_plane = None
+    if both:
+        in_plane = rows._replace(values=flat["in_plane"], sigma=_sigma(flat.get("in_plane_err")))
     notes = [note.replace("points", "rows") for note in notes]
-    return {knob: flat[knob][first] for knob in knobs}, rows, notes
+    if times and (lone := np.count_nonzero(np.bincount(rows.fill) == 1)):
+        notes.append(
+            f"{lone} of {rows.fill.max() + 1} fills have only one row, which says nothing: check "
+            "their labels and phases."
+        )
+    return {knob: flat[knob][first] for knob in knobs}, rows, in_plane, notes
+
+
+def _sigma(errors: Floats | None) -> Floats | None:
+    """A tracked slope of exactly 0 has no error, and must not take all the weight."""
+    return None if errors is None else np.maximum(errors, 1e-6 * errors.max())
+
+
+def _require_plausible(name: str, values: Floats, errors: Floats | None) -> None:
+    if errors is not None and (errors < 0).any():
+        raise InputError(f"{name}_err must not be negative, but reaches {errors.min():g}")
+    if errors is not None and not errors.any():
+        raise InputError(f"{name}_err is 0 everywhere: leave it out")
+    most = np.abs(values).max()
+    if name == "out_of_plane" and np.quantile(np.abs(values), 0.95) > 2:
+        raise InputError(f"{name} is in rad, within ±π/2, but reaches {most:g}: is it in degrees?")
+    if name != "slope" and np.quantile(np.abs(values), 0.75) > 2:
+        raise InputError(f"{name} is at most 1, but reaches {most:g}: is it in %?")
 
 
 def _left_out(rates: Rates, settings: dict[str, Floats]) -> tuple[list[str], list[str]]:

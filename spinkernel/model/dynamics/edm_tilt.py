@@ -54,3 +54,10 @@ def tilt_from_solenoids(setup: Description) -> float:
         return 0.0
     ring = replaced(setup, {"edm": 0.0})
     return float(tilt(ring) - tilt(replaced(ring, dict.fromkeys(powered, 0.0))))
+
+
+def along_beam_from_solenoids(setup: Description) -> float:
+    """What all solenoids add to the axis's z component."""
+    if not (powered := powered_solenoids(setup)):
+        return 0.0
+    return float(orbit(setup).axis[2] - orbit(replaced(setup, dict.fromkeys(powered, 0.0))).axis[2])
