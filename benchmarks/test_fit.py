@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from release import verdict
 
 import spinkernel as sk
 
@@ -17,12 +18,9 @@ FIT = "assert abs(sk.fit_map(strengths, weighted={}).edm.n / 1e-18 - 1) < 4e-7"
 
 @pytest.mark.parametrize("weighted", [True, False])
 def test_a_million_points(against_release, report, weighted):
-    release, ours = against_release(MAP, FIT.format(weighted))
-    verdict = "met" if release >= 3 * ours else "MISSED"
-    report(
-        f"fit_map of a million points, {'weighted' if weighted else 'unweighted'}: release / now = "
-        f"{release:.3g} s / {ours:.3g} s = {release / ours:.2f}  (target 3: {verdict})"
-    )
+    times = against_release(MAP, FIT.format(weighted))
+    kind = "weighted" if weighted else "unweighted"
+    report(f"fit_map of a million points, {kind}: {verdict(*times)}")
 
 
 @pytest.mark.filterwarnings("ignore:the phase lock is lost")
@@ -48,5 +46,5 @@ def test_a_campaign_from_raw_data(timed, report, reach, pilot):
 
     name = {False: "locked", True: "with a pilot", None: "free"}[pilot]
     seconds = timed(f"campaign, {name}", fit, rounds=2)
-    verdict = "met" if seconds < 10 else "MISSED"
-    report(f"fit_map of 20 raw maps, {name}: {seconds:.3g} s  (target 10 s: {verdict})")
+    outcome = "met" if seconds < 10 else "MISSED"
+    report(f"fit_map of 20 raw maps, {name}: {seconds:.3g} s  (target 10 s: {outcome})")

@@ -188,7 +188,6 @@ def test_a_small_map_without_errors_has_unit_pulls_and_a_limit_that_holds(points
 
 
 def test_a_budget_serves_as_the_systematic_error():
-    pytest.importorskip("openturns")
     points = simulated_map(np.random.default_rng(0))
     fake, tilt, tune = (
         sk.uncertainty_budget(sk.cosy(), {"D3.roll": 1e-4}, quantity=quantity)
