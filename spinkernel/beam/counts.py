@@ -13,10 +13,12 @@ from ..kernels.arrays import Floats
 from ..kernels.drive.polarimetry import BIN_MEAN
 from ..measure.spin_axis import spin_orbit
 from ..measure.strength import resonance_strength
-from ..model.description import is_setting
+from ..model.description import batched, driver, is_setting, tolerant
+from ..model.dynamics.one_turn import orbit
+from ..model.dynamics.rf_frequency import from_resonance
 from ..model.numbers import POSITIVE, checked_number
 from ..scans.results import setup_of
-from .fills import COUNTS, PILOT
+from .fills import COUNTS, OWN_TURNS, PILOT
 from .steady_rotation import Expected, Means, driven_angle, least_asymmetry
 
 if TYPE_CHECKING:
@@ -92,6 +94,8 @@ def strength_from_counts(
     else:
         asymmetry = checked_number("asymmetry", asymmetry, POSITIVE)
     table = _Table(fills)
+    if table.setting("sweep_rate", 0.0).any():
+        raise InputError("a strength needs fills at a fixed RF frequency: sweep_rate must be 0")
     counts, pilot = table.counts(""), table.counts(PILOT) if _has_pilot(fills) else None
     slip, jumps, has_corrections = table.known_motion()
     has_counts = _has_enough(counts)  # a ring with no closed orbit has none
@@ -102,9 +106,7 @@ def strength_from_counts(
     is_unknown = may_have_feedback and not has_corrections
     is_steered = is_unknown | ((jumps != 0) | (np.diff(slip) != 0)).any(axis=-1, keepdims=True)
     is_steered &= pilot is None
-    per_angle = 1 / (
-        math.tau * table.stretch * np.abs(table.setting("amplification", 1.0)[:, 0, 0])
-    )
+    per_angle = 1 / (math.tau * table.stretch * abs(table.setting("amplification", 1.0)))[:, 0, 0]
     projection = table.projection(has_counts)
     usable = projection > 0.01  # an axis in the plane leaves left and right blind
     most = np.zeros(usable.size) if asymmetry else table.most_strength(usable) / per_angle
@@ -174,8 +176,10 @@ class _Table:
         pooled = [dim for dim in _POOLED if dim in fills["left"].dims]
         self._like = fills["left"].transpose(..., *pooled, "turn")
         self.point = self._like.isel(dict.fromkeys([*pooled, "turn"], 0), drop=True)
-        self.stretch = float(fills["turn"].values[1] - fills["turn"].values[0])
         self._shape = (self.point.size, -1, fills.sizes["turn"])
+        self.stretch: Any = float(fills["turn"].values[1] - fills["turn"].values[0])
+        if OWN_TURNS in fills.variables:
+            self.stretch = self.flat(fills[OWN_TURNS])[..., :1]
 
     def flat(self, values: xarray.DataArray) -> Floats:
         spread = values.variable.set_dims(self._like.sizes).values
@@ -199,7 +203,7 @@ class _Table:
 
     def known_motion(self) -> tuple[Floats, Floats, bool]:
         """The slip in each interval and the jumps between them, and whether both are complete."""
-        fills, detuning = self._fills, self.setting("detuning", 0.0)
+        fills, detuning = self._fills, self._detuning()
         seconds: Any = self.stretch / self._setup.f_rev if self._setup else None
         if "time" in fills.variables:
             seconds = np.diff(self.flat(fills["time"])[..., :2])
@@ -210,16 +214,29 @@ class _Table:
         frequency, phase = (self.flat(fills[name]) for name in _APPLIED)
         return -math.tau * seconds * (detuning + frequency), np.diff(phase), True
 
-    def _scan(self, wanted: Any) -> Any:
-        """The scanned settings of the wanted points."""
-        import pandas
+    def _detuning(self) -> Floats:
+        """In Hz. With an ``rf_frequency``, it follows from each point's own spin tune."""
+        stated = self.setting("detuning", 0.0)
+        if self._setup is None:
+            return stated
+        rings = tolerant(batched(self._setup, self._scanned(slice(None))))
+        if driver(rings).rf_frequency is None:
+            return stated
+        hertz = from_resonance(rings, orbit(rings).spin_tune)[1]
+        return np.reshape(hertz, (-1, 1, 1)) + np.zeros_like(stated)
 
-        scanned = {
+    def _scanned(self, wanted: Any) -> dict[str, Floats]:
+        """The scanned settings of the wanted points."""
+        return {
             str(name): values.variable.set_dims(self.point.sizes).values.reshape(-1)[wanted]
             for name, values in self.point.coords.items()
             if values.ndim and self._setup and is_setting(self._setup, str(name))
         }
-        return pandas.DataFrame(scanned) if scanned else None
+
+    def _scan(self, wanted: Any) -> Any:
+        import pandas
+
+        return pandas.DataFrame(scanned) if (scanned := self._scanned(wanted)) else None
 
     def projection(self, wanted: Any) -> Floats:
         """How much better the detectors see the spin along its axis than across, or else 0."""

@@ -1,23 +1,25 @@
-"""A simulated fill: a chain of stretches with constant settings, watched by a polarimeter."""
+"""A simulated fill: a drifting tune and a feedback, watched by a polarimeter."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
-from ..kernels.arrays import Floats
+from ..kernels.arrays import Floats, Integers
 from ..kernels.drive import polarimetry as at
-from ..kernels.drive.columns import DETUNING, KICK, PHASE, SPIN, TUNE
+from ..kernels.drive.columns import DETUNING, KICK, PHASE, SWEEP, TUNE
 from ..measure.arguments import checked_spin, initial_spin, turn_numbers
-from ..measure.engines import Stepper, require_precision
+from ..measure.engines import require_precision
 from ..measure.guard import run
-from ..model.bunch import Bunch, drawn
+from ..model.bunch import Bunch, drawn, stored_bunch
 from ..model.description import beam, driver
+from ..model.drivers import Axion
 from ..model.dynamics.bunch_drive import (
     Coupling,
     average_synchrotron_motion,
@@ -26,26 +28,27 @@ from ..model.dynamics.bunch_drive import (
     require_precession,
 )
 from ..model.dynamics.rf_drive import OWN_AXES, Drive, drive_of
+from ..model.dynamics.rf_frequency import from_resonance
 from ..model.instruments import PhaseLock, Polarimeter, Reading, TuneDrift, drifted
 from ..model.numbers import (
     POSITIVE,
     as_record,
-    checked_array,
     checked_flag,
     checked_number,
     checked_seed,
 )
 from ..model.setup import Setup, checked_setup
-from ..scans.grid import Batch, Scan, grid_of
+from ..scans.grid import Batch, Grid, Scan, grid_of
 from ..scans.memory import require_memory
+from ..scans.results import add_note
 from ..scans.runner import Checkpoint, Client
 from ..scans.slabs import slabs
 from ..scans.task import Advance, Arrays, Task, Variable
+from .feedback import Controller, checked_feedback, for_all_fills
+from .intervals import CountedBunch, parts_for
 
 if TYPE_CHECKING:
     import xarray
-
-Controller = Callable[[Reading], Any]
 
 COUNTS = ("left", "right", *(f"{side}_{i}" for side in ("up", "down") for i in range(4)))
 _SEEN = (*COUNTS, "phase", "phase_err", "spin_y", "in_plane", "true_phase")
@@ -55,23 +58,15 @@ PILOT = "pilot_"  # before the name of each variable of the pilot bunch
 _OFF_LOCK, _INTERVALS_OFF, _LEAST_IN_PLANE = math.pi / 2, 3, 0.3
 _VALUES_AT_ONCE = 2**22
 _SIMULATED = "These are simulated data."
-
-
-class _Counted:
-    """One bunch in each fill of a batch, and what the polarimeter has ``seen`` of it."""
-
-    def __init__(self, table: Floats, fills: Floats, particles: Floats, turns: int, noise: Floats):
-        self._stepper, self._noise, self._turns = Stepper(table, turns), noise, float(turns)
-        spins = self._stepper.spins[:, :, 0]
-        spins[:] = table[SPIN : SPIN + 3]
-        self._state = table, spins, particles, fills
-        self.rf = fills[at.RF_TUNE : at.RF_PHASE + 1]
-        self.seen = np.empty((*noise.shape[:2], at.SEEN))
-
-    def count_and_advance(self, step: int, drift: Floats) -> None:
-        noise, seen = self._noise[step], self.seen[step]
-        at.count_block(len(seen), *self._state, drift, self._turns, noise, seen, threaded=False)
-        self._stepper()
+OWN_TURNS = "interval_turns"  # the coordinate of a scan that changes the revolution frequency
+_OWN_TURNS_NOTE = (
+    f"The scan changes the revolution frequency, so each fill has its own time and {OWN_TURNS}. "
+    "The coordinate turn is that of the ring before the scan."
+)
+_AXION_NOTE = (
+    "The feedback locks the spin to the axion, whose phase no experiment knows: for a search, give "
+    "feedback=None."
+)
 
 
 class _Fill(Task):
@@ -91,7 +86,7 @@ class _Fill(Task):
         self.polarimeter = as_record("polarimeter", Polarimeter, given["polarimeter"])
         self.drift = as_record("drift", TuneDrift, given["drift"])
         self.bunch = None if given["bunch"] is None else as_record("bunch", Bunch, given["bunch"])
-        self.feedback = _checked_feedback(given["feedback"])
+        self.feedback = checked_feedback(given["feedback"])
         self.calls_user_code = not isinstance(self.feedback, PhaseLock | None)
         self.spin, self.seed = checked_spin(given["spin"]), checked_seed(given["seed"])
         self.pilot = checked_flag("pilot", given["pilot"])
@@ -102,14 +97,24 @@ class _Fill(Task):
             raise InputError(f"spin is the polarisation, at most 1 long, not {self.spin}")
         if self.feedback is not None and not math.hypot(self.spin[0], self.spin[2]):
             raise InputError("a vertical spin has no phase to lock: give feedback=None")
+        self.stretch = int(self.stretch_at(f_rev))
+        count = round(self.duration / self.polarimeter.interval)
+        self.turns = turn_numbers(count * self.stretch, count + 1)[1:] - self.stretch // 2
+
+    def stretch_at(self, f_rev: ArrayLike) -> Integers:
+        """The turns in one interval. They are even, so that its middle is a whole turn."""
         interval = self.polarimeter.interval
-        self.stretch, count = 2 * round(interval * f_rev / 2), round(self.duration / interval)
-        if self.stretch < 100 or count < 1 or interval * self.polarimeter.rate > 1e15:
+        turns = 2 * np.rint(interval * np.asarray(f_rev) / 2)
+        is_long = round(self.duration / interval) < 1 or interval * self.polarimeter.rate > 1e15
+        if is_long or not 100 <= turns.min() <= turns.max() < 2**53:
             raise InputError(
                 f"the polarimeter's interval of {interval} s must hold 100 turns or more and at "
                 f"most 1e15 events, and be no longer than the duration of {self.duration} s"
             )
-        self.turns = turn_numbers(count * self.stretch, count + 1)[1:] - self.stretch // 2
+        return turns.astype(np.int64)
+
+    def time_of(self, turns: Floats, f_rev: Floats) -> Floats:
+        return turns / self.stretch * self.stretch_at(f_rev) / f_rev
 
     @property
     def options(self) -> dict[str, Any]:
@@ -119,35 +124,60 @@ class _Fill(Task):
             "polarimeter": vars(self.polarimeter),
             "drift": vars(self.drift),
             "feedback": "the user's own" if is_own else self.feedback and vars(self.feedback),
-            "bunch": self.bunch and vars(self.bunch),
+            "bunch": self.bunch and stored_bunch(self.bunch),
             "spin": self.spin,
             "seed": self.seed,
         } | ({"pilot": True} if self.pilot else {})
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         drive, steps = drive_of(batch.setup), self.turns.size
-        if np.any(drive.sweep):
-            raise InputError("a fill has a fixed RF frequency but for feedback: set sweep_rate=0")
         if self.drift != TuneDrift():
             require_precession(batch.setup, "a drifting tune")
-        table, fills = self._start(batch, drive)
+        f_rev, sense = batch.flat(drive.f_rev), batch.flat(beam(batch.setup).sense)
+        stretches, count = self.stretch_at(f_rev), f_rev.size
+        table, fills = self._start(batch, drive, stretches / f_rev)
+        kinds = np.array([stretches, parts_for(table[SWEEP], stretches)])
         table, particles = self._particles(batch, table)
-        require_precision(table, steps * self.stretch)
-        f_rev, count = batch.flat(drive.f_rev), fills.shape[1]
-        seconds = self.stretch / f_rev
+        require_precision(table, steps * stretches.max())
         noise = np.empty((1 + self.pilot, steps, count, at.COUNTS + 1))
         for index in range(count):
             stream = np.random.default_rng([self.seed, batch.first + index])
             noise[:, :, index] = stream.standard_normal((len(noise), steps, at.COUNTS + 1))
-        drift = drifted(self.drift, seconds, noise[0, :, :, -1])
-        bunches = [_Counted(table, fills, particles, self.stretch, noise[0])]
-        if self.pilot:
-            table = table.copy()
-            table[KICK] = 0.0
-            bunches.append(_Counted(table, fills.copy(), particles, self.stretch, noise[1]))
+        drift = drifted(self.drift, stretches / f_rev, noise[0, :, :, -1])
+        out["tune_offset"][:] = drift.T
+        columns = np.arange(table.shape[1]).reshape(count, -1)
+        for turns, parts in np.unique(kinds, axis=1).T.tolist():
+            alike = np.flatnonzero((kinds[0] == turns) & (kinds[1] == parts))
+            own, bunches = columns[alike].ravel(), []
+            for is_pilot, draws in enumerate(noise):
+                state = table.take(own, 1), fills.take(alike, 1), particles.take(own, 1)
+                state[0][KICK] *= not is_pilot
+                bunches.append(CountedBunch(*state, draws.take(alike, 1), turns, parts))
+            changes = self._follow(
+                bunches,
+                drift.take(alike, 1) * sense[alike],
+                turns / f_rev[alike],
+                fills[at.SENSE, alike] / np.array([f_rev[alike], np.full(alike.size, math.tau)]),
+                partial(advance, alike.size / (count * steps)),
+            )
+            for prefix, bunch in zip(("", PILOT), bunches, strict=False):
+                for index, name in enumerate(_SEEN):
+                    out[prefix + name][alike] = bunch.seen[:, :, index].T
+            applied = np.moveaxis(np.cumsum(changes, axis=0), 0, -1)
+            out["frequency_correction"][alike], out["phase_correction"][alike] = applied
+
+    def _follow(
+        self,
+        bunches: list[CountedBunch],
+        drift: Floats,
+        seconds: Floats,
+        per_change: Floats,
+        advance: Callable[[], None],
+    ) -> Floats:
+        """Go through all intervals, and give the feedback's changes: (intervals, 2, fills)."""
+        steps, count = drift.shape
         changes = np.zeros((steps, 2, count))
-        per_change = fills[at.SENSE] / np.array([f_rev, np.full(count, math.tau)])
-        control, lag = _for_all_fills(self.feedback, count), self.polarimeter.delay + 1
+        control, lag = for_all_fills(self.feedback, count), self.polarimeter.delay + 1
         for step in range(steps):
             if control is not None and step >= lag:
                 measured = bunches[-1].seen[step - lag].T
@@ -158,33 +188,31 @@ class _Fill(Task):
                     bunch.rf += per_change * changes[step]
             for bunch in bunches:
                 bunch.count_and_advance(step, drift[step])
-            advance(1 / steps)
-        for prefix, bunch in zip(("", PILOT), bunches, strict=False):
-            for index, name in enumerate(_SEEN):
-                out[prefix + name][:] = bunch.seen[:, :, index].T
-        out["tune_offset"][:] = drift.T
-        out["frequency_correction"][:], out["phase_correction"][:] = np.moveaxis(
-            np.cumsum(changes, axis=0), 0, -1
-        )
+            advance()
+        return changes
 
-    def _start(self, batch: Batch, drive: Drive) -> tuple[Floats, Floats]:
+    def _start(self, batch: Batch, drive: Drive, seconds: Floats) -> tuple[Floats, Floats]:
         """The engines' table and the polarimeter's, one column a fill."""
-        spin, sense = initial_spin(batch, self.spin), beam(batch.setup).sense
+        spin, rf_phase = initial_spin(batch, self.spin), driver(batch.setup).rf_phase
         table = drive.table(batch.shape, drive.into_frame(spin), OWN_AXES)
+        sense = beam(batch.setup).sense * from_resonance(batch.setup, drive.orbit.spin_tune)[0]
         x_axis, y_axis, z_axis = drive.frame
+        # The counts are sorted by the phase of the driver's field, and its kick may lead that.
+        lead = math.tau * drive.phase - sense * rf_phase
+        x_wave = (x_axis[0] + 1j * z_axis[0]) * np.exp(1j * lead)
         rows = {
             at.SENSE: sense,
-            at.EVENTS: self.polarimeter.rate * self.stretch / drive.f_rev,
             at.POWER: self.polarimeter.analysing_power,
-            at.START_PHASE: sense * np.arctan2(spin[0], spin[2]) - driver(batch.setup).rf_phase,
-            at.X_OF_X: x_axis[0],
+            at.START_PHASE: sense * np.arctan2(spin[0], spin[2]) - rf_phase,
+            at.X_OF_X: x_wave.real,
             at.X_OF_Y: y_axis[0],
-            at.X_OF_Z: z_axis[0],
+            at.X_OF_Z: x_wave.imag,
             at.Y_OF_Y: y_axis[1],
         }
         fills = np.empty((at.FILL_ROWS, table.shape[1]))
         for index, value in rows.items():
             fills[index] = batch.flat(value)
+        fills[at.EVENTS] = self.polarimeter.rate * seconds
         fills[[at.SPIN_TUNE, at.RF_TUNE, at.RF_PHASE]] = table[[TUNE, DETUNING, PHASE]]
         return table, fills
 
@@ -205,38 +233,13 @@ class _Fill(Task):
         return spread, np.array(own)
 
 
-def _checked_feedback(feedback: Any) -> Controller | None:
-    if isinstance(feedback, Mapping):
-        return as_record("feedback", PhaseLock, feedback)
-    if feedback is None or feedback is False:
-        return None
-    if isinstance(feedback, type) or not callable(feedback):
-        raise InputError(f"feedback must be PhaseLock(), a function or None, not {feedback!r}")
-    return feedback
-
-
-def _for_all_fills(controller: Controller | None, count: int) -> Controller | None:
-    """The controller as a function of arrays. A user's own gets one fill's floats at a time."""
-    if controller is None or type(controller) is PhaseLock:
-        return controller
-    memories: list[dict[str, Any]] = [{} for _ in range(count)]
-
-    def one_by_one(reading: Reading) -> Floats:
-        changes = np.zeros((2, count))
-        for index, memory in enumerate(memories):
-            time, phase, error, interval = (float(values[index]) for values in reading[:4])
-            answer = controller(Reading(time, phase, error, interval, memory))
-            if answer is not None:
-                pair = checked_array("the feedback's answer", answer)
-                if pair.shape != (2,):
-                    raise InputError(
-                        "the feedback must return None or two numbers, the changes of frequency "
-                        f"(Hz) and phase (rad), not {answer!r}"
-                    )
-                changes[:, index] = pair
-        return changes
-
-    return one_by_one
+def _name_own_turns(fills: xarray.Dataset, task: _Fill, grid: Grid, f_rev: Floats) -> None:
+    """An interval lasts the same time in every ring of a scan, and so not the same turns."""
+    turns = task.stretch_at(f_rev)
+    if (turns != task.stretch).any():
+        dims = [dim for dim, size in zip(grid.dims, turns.shape, strict=False) if size > 1]
+        fills.coords[OWN_TURNS] = dims, np.squeeze(turns), {"units": "1"}
+        add_note(fills, _OWN_TURNS_NOTE)
 
 
 def _warn_of_lost_locks(fills: xarray.Dataset, task: _Fill) -> None:
@@ -274,7 +277,8 @@ def simulate_fill(
     Parameters
     ----------
     setup : Setup
-        The ring with its RF driver. Its ``rf_phase`` is the phase that the feedback holds.
+        The ring with its RF driver. Its ``rf_phase`` is the phase that the feedback holds. For a
+        ``sweep_rate`` or an `Axion`, switch the feedback off.
     duration : float
         The length of the fill, in s.
     polarimeter : Polarimeter
@@ -309,12 +313,14 @@ def simulate_fill(
         ``phase`` with ``phase_err`` in rad. The feedback has applied ``frequency_correction`` in
         Hz and ``phase_correction`` in rad. The truth behind them is ``spin_y``, ``in_plane``,
         ``true_phase`` and ``tune_offset``. A pilot bunch has its own counts, phases and truth,
-        under the same names with ``pilot_`` before them.
+        under the same names with ``pilot_`` before them. If the scan changes the revolution
+        frequency, each fill has its own ``time``, and the turns of its intervals in
+        ``interval_turns``.
 
     Warns
     -----
     ResultWarning
-        If a ``PhaseLock`` loses the phase in some of the fills.
+        If a ``PhaseLock`` loses the phase in some of the fills, or works against a sweep.
 
     Examples
     --------
@@ -331,7 +337,15 @@ def simulate_fill(
         )
     notes = setup.notes if _SIMULATED in setup.notes else (*setup.notes, _SIMULATED)
     fills = run(task, setup.replace(notes=notes), scan, checkpoint, client)
-    fills.attrs["scan_digest"] = grid_of(setup, scan).digest
+    grid = grid_of(setup, scan)
+    fills.attrs["scan_digest"] = grid.digest
+    rings = grid.batch(setup).setup
+    _name_own_turns(fills, task, grid, np.asarray(rings.f_rev))
     if isinstance(task.feedback, PhaseLock):
-        _warn_of_lost_locks(fills, task)
+        if isinstance(driver(setup), Axion):
+            add_note(fills, _AXION_NOTE)
+        if np.any(driver(rings).sweep_rate):
+            warn("the phase lock works against the sweep: to cross a resonance, give feedback=None")
+        else:
+            _warn_of_lost_locks(fills, task)
     return fills

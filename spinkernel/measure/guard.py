@@ -33,6 +33,7 @@ class _Guarded(Task):
         for name in (
             "function",
             "turns",
+            "time_of",
             "uses_spin",
             "samples_in_step",
             "along",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..beam.fills import OWN_TURNS
 from ..errors import InputError
 from ..scans.memory import require_memory
 from .style import (
@@ -29,7 +30,7 @@ def draw_fill(fills: Any, ax: Any) -> Any:
     require_memory(100 * fills["left"].size, "a plot of these fills", "select some with .isel()")
     fills = fills.squeeze([d for d, size in fills.sizes.items() if size == 1 and d != "turn"])
     fills = fills if "turn" in fills.dims else fills.expand_dims("turn")
-    like = fills["left"].transpose(..., "turn")
+    like = fills["left"].drop_vars(OWN_TURNS, errors="ignore").transpose(..., "turn")
 
     def rows(name: str) -> Any:
         return fills[name].variable.set_dims(like.sizes).values.reshape(-1, like.shape[-1])

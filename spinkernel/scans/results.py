@@ -63,7 +63,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
     attributes["scan"] = grid.description
     if task.turns is not None:
         coordinates["turn"] = ("turn", task.turns, {"units": "1"})
-        coordinates["time"] = _time(task.turns, setup, grid, is_lazy)
+        coordinates["time"] = _time(task, setup, grid, is_lazy)
     last = "turn" if task.along is None else task.along.dimension
     if task.along is not None:
         coordinates[last] = (last, task.along.names, None)
@@ -137,14 +137,12 @@ def count_where(values: Any, holds: Callable[[Any], Any]) -> int:
     return sum(int(np.count_nonzero(holds(np.asarray(part)))) for part in parts)
 
 
-def _time(turns: Any, setup: Setup, grid: Grid, is_lazy: bool) -> tuple[Any, ...]:
+def _time(task: Task, setup: Setup, grid: Grid, is_lazy: bool) -> tuple[Any, ...]:
     """Seconds, along the turns and along whichever scanned settings change the period."""
     f_rev = np.asarray(grid.batch(setup).setup.f_rev)
     varying = [dim for dim, size in zip(grid.dims, f_rev.shape, strict=False) if size > 1]
-    rates = np.squeeze(f_rev)[..., None]
-    seconds = _applied(
-        np.divide, "f8", is_lazy and bool(varying), turns[(None,) * len(varying)], rates
-    )
+    turns, rates = np.asarray(task.turns)[(None,) * len(varying)], np.squeeze(f_rev)[..., None]
+    seconds = _applied(task.time_of, "f8", is_lazy and bool(varying), turns, rates)
     return (*varying, "turn"), seconds, {"units": "s"}
 
 

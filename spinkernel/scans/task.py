@@ -49,6 +49,10 @@ class Task(ABC):
         """The function's arguments other than setup and scan, as JSON data."""
         return {}
 
+    def time_of(self, turns: NDArray[Any], f_rev: NDArray[Any]) -> NDArray[Any]:
+        """The seconds that its ``turns`` stand for, in rings of this revolution frequency."""
+        return turns / f_rev
+
     @abstractmethod
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         """Write each variable's C-contiguous array, with the samples on its first axis."""

@@ -184,7 +184,10 @@ def test_the_campaigns_map_is_blind_and_fits_to_the_same_edm(capsys, tmp_path, n
         ({"drift": 1e-9}, "drift must be a TuneDrift"),
         ({"bunch": 0}, "bunch must be a Bunch"),
         ({"polarimeter": {"analysing_power": 2}}, "at most 1"),
-        ({"scan": {"sweep_rate": [1]}}, "sweep_rate"),
+        (
+            {"polarimeter": {"interval": 2e-4}, "scan": {"momentum": [100]}, "duration": 1},
+            "100 turns",
+        ),
     ],
 )
 def test_bad_fills_are_named(options, message):

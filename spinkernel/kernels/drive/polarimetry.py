@@ -1,16 +1,16 @@
-"""What a polarimeter counts while the settings of a fill are constant.
+"""What a polarimeter counts in one interval of a fill.
 
 Up and down are counted in four bins of the RF phase, centred on 0, π/2, π and 3π/2.
 """
 
 import math
 
-from ..arrays import Floats
+from ..arrays import Floats, Integers
 from ..maths import TAU
 from ..runtime.kernel import Kernel, subroutine
-from .columns import DETUNING, KICK, PHASE, SIN_TILT, SPIN, TUNE
+from .columns import DETUNING, KICK, PHASE, SIN_TILT, SWEEP, TUNE
 
-# The rows of `fills`, one column a fill.
+# The rows of `fills`, one column a fill. SENSE is −1 if the engines' RF runs against the driver's.
 SENSE, SPIN_TUNE, EVENTS, POWER, START_PHASE = range(5)
 X_OF_X, X_OF_Y, X_OF_Z, Y_OF_Y = range(5, 9)  # laboratory components of the axis frame
 RF_TUNE, RF_PHASE, FILL_ROWS = range(9, 12)  # the detuning and the phase now, in turns
@@ -49,15 +49,22 @@ def _wrapped(angle: float) -> float:
 
 
 @subroutine
-def _mean_spin(table: Floats, column: int, turns: float) -> tuple[float, complex]:
-    """A particle's y and z + ix in the frame of its RF, averaged over the coming turns."""
-    y, angle = table[SPIN + 1, column], TAU * table[PHASE, column]
-    in_plane = complex(table[SPIN + 2, column], table[SPIN, column])
+def _mean_spin(
+    table: Floats, column: int, spin: Floats, start: float, turns: float
+) -> tuple[float, complex]:
+    """A particle's y and z + ix in the frame of its RF, averaged over so many turns.
+
+    It has this ``spin`` at the turn ``start``. A swept phase is replaced by its best straight line.
+    """
+    sweep, detuning = table[SWEEP, column], table[DETUNING, column]
+    gone = (start * table[TUNE, column]) % 1.0 + start * (detuning + 0.5 * sweep * start)
+    y, angle = spin[1], TAU * (table[PHASE, column] + gone - sweep * turns * turns / 12)
+    in_plane = complex(spin[2], spin[0])
     in_plane *= complex(math.cos(angle), -math.sin(angle))
     z, x = in_plane.real, in_plane.imag
     # There it turns steadily about (a, b, 0).
     a = 0.5 * turns * table[KICK, column] * table[SIN_TILT, column]
-    b = -TAU * turns * table[DETUNING, column]
+    b = -TAU * turns * (detuning + sweep * (start + 0.5 * turns))
     angle = math.hypot(a, b)
     once, twice = 0.5, 1 / 6
     if angle > 1e-4:
@@ -68,33 +75,45 @@ def _mean_spin(table: Floats, column: int, turns: float) -> tuple[float, complex
 
 
 @Kernel
+def set_block(
+    fill: int, table: Floats, particles: Floats, fills: Floats, drift: Floats, turns: float
+) -> None:
+    """Set the table for the next interval, and move the fill's RF on to its end."""
+    own, size = fills[:, fill], table.shape[1] // fills.shape[1]
+    for column in range(fill * size, (fill + 1) * size):
+        offset = drift[fill] + particles[OWN_TUNE, column]
+        table[TUNE, column] = own[SPIN_TUNE] + offset
+        table[DETUNING, column] = own[RF_TUNE] - offset
+        table[PHASE, column] = own[RF_PHASE] + particles[LAG, column]
+    swept = turns * table[SWEEP, fill * size]
+    advanced = own[RF_PHASE] + (turns * own[SPIN_TUNE]) % 1.0 + turns * (own[RF_TUNE] + swept / 2)
+    own[RF_PHASE], own[RF_TUNE] = advanced % 1.0, own[RF_TUNE] + swept
+
+
+@Kernel
 def count_block(
     fill: int,
     table: Floats,
     spins: Floats,
+    marks: Integers,
     particles: Floats,
     fills: Floats,
-    drift: Floats,
-    turns: float,
     noise: Floats,
     seen: Floats,
 ) -> None:
-    """Set the table for the next interval, from the last one's ``spins``, and count in it."""
+    """Count in an interval. The turns ``marks`` cut it into parts, which start with ``spins``."""
     own, out, size = fills[:, fill], seen[fill], table.shape[1] // fills.shape[1]
     y, in_plane = 0.0, 0j
     for column in range(fill * size, (fill + 1) * size):
-        for axis in range(3):
-            table[SPIN + axis, column] = spins[axis, column]
-        offset = own[SENSE] * drift[fill] + particles[OWN_TUNE, column]
-        table[TUNE, column] = own[SPIN_TUNE] + offset
-        table[DETUNING, column] = own[RF_TUNE] - offset
-        table[PHASE, column] = own[RF_PHASE] + particles[LAG, column]
-        one_y, one = _mean_spin(table, column, turns)
+        one_y, one = 0.0, 0j
+        for part in range(marks.size - 1):
+            start, turns = float(marks[part]), float(marks[part + 1] - marks[part])
+            part_y, part_in_plane = _mean_spin(table, column, spins[:, column, part], start, turns)
+            one_y += part_y * (turns / marks[-1])
+            one += part_in_plane * (turns / marks[-1])
         lag = TAU * particles[LAG, column]
         y += one_y / size
         in_plane += one * complex(math.cos(lag), math.sin(lag)) * particles[IN_PLANE_SHARE, column]
-    advanced = own[RF_PHASE] + (turns * own[SPIN_TUNE]) % 1.0 + turns * own[RF_TUNE]
-    own[RF_PHASE] = advanced % 1.0
 
     # The laboratory's p_x is Im(wave · exp(iθ)) at the RF phase θ of the engines.
     wave = in_plane * complex(own[X_OF_X], own[X_OF_Z]) / size

@@ -38,3 +38,17 @@ def frequency_of(setup: Description, spin_tune: Value) -> Frequency:
     sign = np.where(mirrored < direct, -1.0, 1.0)[()]
     harmonic = np.rint(sign * tune - spin_tune)
     return Frequency(harmonic, (sign * tune - harmonic) - spin_tune, sign * phase, sign * sweep)
+
+
+def from_resonance(setup: Description, spin_tune: Value) -> tuple[Value, Value]:
+    """A sign, and how far the driver's frequency is above its resonance, in Hz.
+
+    The sign is −1 if it is the negative of that frequency that is near ``harmonic`` + ν.
+    """
+    rf = driver(setup)
+    if rf.rf_frequency is None:
+        return 1.0, rf.detuning
+    found = frequency_of(setup, spin_tune)
+    is_mirrored = (found.harmonic + spin_tune + found.detuning) * rf.rf_frequency < 0
+    sign = np.where(is_mirrored, -1.0, 1.0)[()]
+    return sign, sign * found.detuning * revolution_frequency(setup)
