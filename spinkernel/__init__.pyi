@@ -44,6 +44,8 @@ from .model.elements import Steerer as Steerer
 from .model.instruments import PhaseLock as PhaseLock
 from .model.instruments import Polarimeter as Polarimeter
 from .model.instruments import TuneDrift as TuneDrift
+from .model.knobs import Girder as Girder
+from .model.knobs import Knob as Knob
 from .model.particle import Particle as Particle
 from .model.presets import cosy as cosy
 from .model.presets import edm_ring as edm_ring

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from fnmatch import translate
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,8 @@ import numpy as np
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
 from ..model.caveats import caveats
-from ..model.description import is_setting, units_and_rules
-from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed, settings_of
+from ..model.description import units_and_rules
+from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed
 from ..model.setup import Setup, checked_setup
 from ..scans.results import provenance
 from ..units import parse_quantity
@@ -26,17 +24,7 @@ def _groups(setup: Setup, given: Mapping[str, Any]) -> dict[str, str]:
     """Each setting, and the given name that it takes its tolerance from."""
     if not isinstance(given, Mapping) or not given:
         raise InputError("tolerances must map settings to sizes, as in {'D*.roll': '0.1mrad'}")
-    patterns = [n for n in given if set("*?[") & set(str(n)) and not is_setting(setup, n)]
-    plain = given.keys() - set(patterns)
-    groups = {name: name for name in given if name in plain}
-    every = [f"{e.name}.{p}" for e in setup.split_arcs().elements for p in settings_of(type(e))]
-    for pattern in patterns:
-        if not (matches := list(filter(re.compile(translate(pattern)).match, every))):
-            raise InputError(f"{pattern!r} matches no setting. It takes the form 'D*.roll'")
-        for name in matches:
-            if name not in plain and groups.setdefault(name, pattern) != pattern:
-                raise InputError(f"{groups[name]!r} and {pattern!r} both match {name}: change one")
-    return groups
+    return setup._addressing(given)._addresses.givers(given)
 
 
 def _size(name: str, given: Any, unit: str) -> float:

@@ -63,7 +63,8 @@ def caveats(setup: Description, changed: Iterable[str]) -> list[str]:
     if setup.orbit == "closed":
         return notes
     elements = {element.name: element for element in static(with_arcs_split(setup))}
-    for name, _, parameter in (setting.rpartition(".") for setting in changed):
+    reached = (setting for name in changed for setting in setup._wiring.reached_by(name))
+    for name, _, parameter in (setting.rpartition(".") for setting in reached):
         notes += _on_a_fixed_orbit(elements[name], [parameter]) if name in elements else []
     return list(dict.fromkeys(notes))
 

@@ -16,18 +16,21 @@ import numpy as np
 
 from ..collector import collecting_later
 from ..errors import InputError, one_of
-from .addressing import OWN, PARTICLE, Addresses, split, with_driver_last
+from .addressing import KNOB, OWN, PARTICLE, Addresses, needs_dipoles, split, with_driver_last
 from .correction import Channel, OrbitCorrection, channels_of
 from .drivers import Driver, WienFilter
-from .elements import Drift, Element, Solenoid
+from .elements import Drift, Element
 from .elements.base import with_settings
 from .elements.on_orbit import OnOrbit
-from .free_space import take_room
+from .free_space import make_room
+from .knobs import Girder, Knob, checked_knobs, is_pattern
 from .numbers import (
+    FINITE,
     POSITIVE,
     Remembering,
     Rule,
     Value,
+    all_of,
     as_record,
     check_settings,
     checked_flag,
@@ -38,10 +41,21 @@ from .numbers import (
     unchecked_copy,
 )
 from .particle import LIGHT_SPEED, Beam, Particle, as_particle, beam_of
+from .wiring import Changes, Dials, Wiring, require_free_names, with_fitting
 
 Ring = TypeVar("Ring", bound="Description")
 
-_CHOICES = ("particle", "clockwise", "edm_sign", "elements", "notes", "orbit", "correction")
+_CHOICES = (
+    "particle",
+    "clockwise",
+    "edm_sign",
+    "elements",
+    "notes",
+    "orbit",
+    "correction",
+    "knobs",
+)
+_REWIRING = {"particle", "clockwise", "knobs"}  # choices after which the knobs are turned anew
 _MANY_SETTINGS = 500
 _OFFSET = Rule("a number within ±0.1", lambda delta: abs(delta) < 0.1)
 _NO_DRIVER = WienFilter("no driver", e_integral=0.0)
@@ -68,6 +82,8 @@ class Layout:
 
     addresses: Addresses | None = None
     settings: dict[str, Address] = field(default_factory=dict)
+    wiring: Wiring | None = None
+    knobs_json: str | None = None
     channels: tuple[list[Channel], list[Channel]] | None = None  # of the correction
     is_table: bool | None = None  # whether its magnets come from a lattice
     table_reach: float | None = None  # how large that lattice's own orbit is
@@ -102,6 +118,9 @@ class Description(Remembering[Memo]):
     orbit: str = option(None, "fixed")
     correction: OrbitCorrection | None = option(None, None)
     momentum_offset: float = option("1", rule=_OFFSET)
+    knobs: Sequence[Knob | Girder] = option(None, ())
+    # No argument: a setup that is built from another's fields has its knobs at 0 and the same ring.
+    _dials: Dials | None = field(default=None, init=False, hash=False)
 
     _new_memo = Memo
 
@@ -115,6 +134,12 @@ class Description(Remembering[Memo]):
         notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
         object.__setattr__(self, "notes", notes)
         self._require_length()
+        object.__setattr__(self, "knobs", checked_knobs(self.knobs))
+        if self.knobs:
+            if needs_dipoles(self.knobs, self.elements):
+                object.__setattr__(self, "elements", tuple(split(self.elements)))
+            require_free_names(self.knobs, self.elements, (*_CHOICES, *dir(type(self))))
+            _ = self._wiring  # which checks what the knobs name
         if self.correction is not None:
             correction = as_record("correction", OrbitCorrection, self.correction)
             object.__setattr__(self, "correction", correction)
@@ -124,15 +149,30 @@ class Description(Remembering[Memo]):
 
     def __getitem__(self, name: str) -> Any:
         setup = self._addressing([name])
-        owner, parameter = setup._addresses.locate(name)
-        return getattr(setup._owner(owner), parameter)
+        if (place := setup._addresses.find(name)) is None:
+            first, *others = (setup[match] for match in setup._addresses.meant_by(name, _CHOICES))
+            if any(value != first for value in others):
+                raise InputError(
+                    f"the settings that {name!r} matches differ: read each by its name"
+                )
+            return first
+        if setup._dials and (long_name := setup._addresses.name_of(place)) in setup._dials:
+            return setup._dials[long_name]
+        return 0.0 if place[0] == KNOB else getattr(setup._owner(place[0]), place[1])
 
     @property
     def _addresses(self) -> Addresses:
         layout = self._memo.layout
         if layout.addresses is None:
-            layout.addresses = Addresses(self.elements)
+            layout.addresses = Addresses(self.elements, self.knobs)
         return layout.addresses
+
+    @property
+    def _wiring(self) -> Wiring:
+        layout = self._memo.layout
+        if layout.wiring is None:
+            layout.wiring = Wiring(self.knobs, self._addresses, self._owner)
+        return layout.wiring
 
     def _require_length(self) -> None:
         if self.circumference is None and not any(e.length for e in static(self)):
@@ -150,16 +190,26 @@ class Description(Remembering[Memo]):
         known = self._memo.layout.settings
         if name not in known:
             owner, parameter = self._addresses.locate(name, also)
+            if owner == KNOB:
+                known[name] = Address(owner, name, self._addresses.knob_units[name], FINITE, False)
+                return known[name]
             declared = settings_of(type(self._owner(owner)))[parameter]
             unit, rule = declared.metadata["unit"], declared.metadata["rule"]
             known[name] = Address(owner, declared.name, unit, rule, declared.default is None)
         return known[name]
 
     def _changed(self, settings: Mapping[str, Any], *, is_checked: bool) -> Self:
-        changes: dict[int, dict[str, Any]] = {OWN: {}}
+        changes: Changes = {OWN: {}}
         known = self._memo.layout.settings
         for name, value in settings.items():
-            owner, parameter, _, rule, may_be_none = known.get(name) or self._address(name)
+            if (address := known.get(name)) is None:
+                if is_pattern(name) and not self._addresses.find(name):
+                    plain = {
+                        n: settings[given] for n, given in self._addresses.givers(settings).items()
+                    }
+                    return self._changed(plain, is_checked=is_checked)
+                address = self._address(name)
+            owner, parameter, _, rule, may_be_none = address
             new = changes.setdefault(owner, {})
             if parameter in new:
                 first = next(other for other in settings if known[other][:2] == (owner, parameter))
@@ -168,6 +218,20 @@ class Description(Remembering[Memo]):
                 value = checked_number(name, value, rule)
                 value = int(value) if rule.is_whole else value
             new[parameter] = value
+        if KNOB in changes or self._dials:
+            return self._with_knobs(changes)
+        return self._with(changes)
+
+    def _with_knobs(self, changes: Changes) -> Self:
+        dials = dict(self._dials or {})
+        girders = self._wiring.turn(dials, changes, self._owner)
+        setup = self._with(changes)
+        elements, path = list(setup.elements), path_of(setup) if girders else ()
+        for girder in girders:
+            self._wiring.carry(girder, dials, elements, path, -1.0 if self.clockwise else 1.0)
+        return with_same_layout(setup, {"elements": tuple(elements), "_dials": dials or None})
+
+    def _with(self, changes: Changes) -> Self:
         own = changes.pop(OWN)
         if PARTICLE in changes:
             own["particle"] = unchecked_copy(self.particle, changes.pop(PARTICLE))
@@ -181,24 +245,9 @@ class Description(Remembering[Memo]):
     def _keeping_length(self, elements: list[Element], resized: list[int]) -> dict[str, Any]:
         """Make room for the driver and the solenoids. Returns what the setup itself must change."""
         has_room = has_driver(self) and bool(np.any(_driver_takes_room(self)))
-        changes: dict[str, Any] = {}
-        for index in resized:
-            was, now = self.elements[index], elements[index]
-            takes_room = has_room if isinstance(was, Driver) else isinstance(was, Solenoid)
-            if not takes_room or not np.any(growth := now.length - was.length):
-                continue
-            pushed = take_room(elements, index, growth, resized, has_room)
-            if pushed is None and self.orbit == "closed":
-                raise InputError(
-                    f"{was.name} has no free space beside it, so another length would change the "
-                    "ring's: build the ring anew with that length"
-                )
-            if pushed is None:
-                changes["circumference"] = circumference(self)
-            elif pushed:
-                note = f"{', '.join(pushed)} moved along the ring, to make room for {was.name}."
-                changes["notes"] = tuple(dict.fromkeys([*changes.get("notes", self.notes), note]))
-        return changes
+        notes, is_kept = make_room(self.elements, elements, resized, has_room, self.orbit)
+        changes = {"notes": tuple(dict.fromkeys([*self.notes, *notes]))} if notes else {}
+        return changes if is_kept else changes | {"circumference": circumference(self)}
 
 
 def with_same_layout(setup: Ring, changes: Mapping[str, Any]) -> Ring:
@@ -212,11 +261,41 @@ def with_same_layout(setup: Ring, changes: Mapping[str, Any]) -> Ring:
 def replaced(setup: Ring, settings: dict[str, Any]) -> Ring:
     """A checked copy with other settings or choices."""
     choices = {name: settings.pop(name) for name in _CHOICES if name in settings}
-    setup = dataclasses.replace(setup, **choices) if choices else setup
+    setup = _rebuilt(setup, choices) if choices else setup
     with collecting_later() if len(settings) > _MANY_SETTINGS else nullcontext():
         setup = setup._addressing(settings)._changed(settings, is_checked=False)
     setup._require_length()
     return setup
+
+
+def _rebuilt(setup: Ring, choices: dict[str, Any]) -> Ring:
+    """With other choices. A knob that stays keeps its value. One that goes leaves its effect."""
+    if "elements" in choices:  # they are taken as they stand, so every knob starts at 0
+        if not setup.knobs or "knobs" in choices:
+            return dataclasses.replace(setup, **choices)
+        bare = dataclasses.replace(setup, **choices, knobs=())
+        return with_fitting(setup.knobs, lambda some: dataclasses.replace(bare, knobs=some))
+    if _REWIRING.isdisjoint(choices):  # so the knobs need no second check
+        copy = dataclasses.replace(setup, **choices, knobs=())
+        copy._memo.layout.wiring = setup._memo.layout.wiring
+        return with_same_layout(copy, {"knobs": setup.knobs, "_dials": setup._dials})
+    knobs = choices["knobs"] = checked_knobs(choices.get("knobs", setup.knobs))
+    kept = Addresses(setup.elements, [knob for knob in knobs if knob in setup.knobs]).knob_units
+    turned = {name: value for name, value in (setup._dials or {}).items() if name in kept}
+    if not turned:
+        return dataclasses.replace(setup, **choices)
+    at_rest = setup._changed(dict.fromkeys(turned, 0.0), is_checked=True)
+    return dataclasses.replace(at_rest, **choices)._changed(turned, is_checked=True)
+
+
+def with_dials(setup: Ring, dials: Dials | None) -> Ring:
+    """A copy that knows which part of its values is due to its knobs."""
+    return with_same_layout(setup, {"_dials": dials}) if dials else setup
+
+
+def as_it_stands(setup: Ring) -> Ring:
+    """The same ring with its knobs at 0: each setting has taken over what they added to it."""
+    return with_same_layout(setup, {"_dials": None}) if setup._dials else setup
 
 
 def batched(setup: Ring, settings: Mapping[str, Value]) -> Ring:
@@ -236,13 +315,15 @@ def with_arcs_split(setup: Ring) -> Ring:
     if not setup._addresses.has_arcs:
         return setup
     if setup._memo.split is None:
-        setup._memo.split = dataclasses.replace(setup, elements=split(setup.elements))
+        parted = dataclasses.replace(setup, elements=split(setup.elements))
+        setup._memo.split = with_dials(parted, setup._dials)
     return setup._memo.split
 
 
 def is_setting(setup: Description, name: str) -> bool:
-    """Whether ``name`` addresses a numeric setting."""
-    return setup._addressing([name])._addresses.find(name) is not None
+    """Whether ``name`` addresses a numeric setting, or is a pattern that matches some."""
+    addresses = setup._addressing([name])._addresses
+    return bool(addresses.find(name) or (is_pattern(name) and addresses.matches(name)))
 
 
 def units_and_rules(
@@ -253,8 +334,10 @@ def units_and_rules(
     for name in names:
         if name in _CHOICES:
             raise InputError(f"{name} is no number, so it cannot be scanned: set it in the setup")
-        address = setup._address(name, also)
-        found[name] = address.unit, address.rule
+        first, *others = (setup._address(match) for match in setup._addresses.meant_by(name, also))
+        if units := {address.unit for address in others} - {first.unit}:
+            raise InputError(f"{name!r} matches settings in {first.unit} and in {min(units)}")
+        found[name] = first.unit, all_of([first.rule, *(address.rule for address in others)])
     return found
 
 

@@ -1,12 +1,12 @@
 """Giving a driver or a solenoid another length, with no change of the ring's own."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from .drivers import Driver
-from .elements import Drift, Element
+from .elements import Drift, Element, Solenoid
 from .elements.base import with_settings
 from .numbers import Value
 
@@ -46,7 +46,36 @@ def _resize(elements: list[Element], place: int, length: Value) -> None:
     elements[place] = with_settings(elements[place], {"length": plain})
 
 
-def take_room(
+def make_room(
+    before: Sequence[Element],
+    elements: list[Element],
+    resized: list[int],
+    has_room: bool,
+    orbit: str,
+) -> tuple[list[str], bool]:
+    """For the solenoids among the ``resized``, and for the driver if it ``has_room``.
+
+    Returns notes on the elements that were pushed along, and whether the ring's length is kept.
+    """
+    notes, is_kept = [], True
+    for index in resized:
+        was, now = before[index], elements[index]
+        takes_room = has_room if isinstance(was, Driver) else isinstance(was, Solenoid)
+        if not takes_room or not np.any(growth := now.length - was.length):
+            continue
+        pushed = _take_room(elements, index, growth, resized, has_room)
+        if pushed is None and orbit == "closed":
+            raise InputError(
+                f"{was.name} has no free space beside it, so another length would change the "
+                "ring's: build the ring anew with that length"
+            )
+        is_kept &= pushed is not None
+        if pushed:
+            notes.append(f"{', '.join(pushed)} moved along the ring, to make room for {was.name}.")
+    return notes, is_kept
+
+
+def _take_room(
     elements: list[Element], index: int, growth: Value, given: Container[int], driver_has_room: bool
 ) -> list[str] | None:
     """Shorten the drifts beside an element, each by the same share.

@@ -22,11 +22,18 @@ from .elements import (
     Solenoid,
     Steerer,
 )
+from .knobs import Knob
 
 COSY_LENGTH = 183.572  # m
 
 _QUADRUPOLE = 0.4  # m
 _COSY_K1L = {"QAF": 0.16607, "QAD": -0.14928, "QSF": 0.31928, "QSD": -0.29928}  # arcs, straights
+
+_COSY_SEXTUPOLES = {"SXF": "SX[15]", "SXG": "SX[37]", "SXD": "SX[2468]"}
+COSY_KNOBS = (
+    *(Knob(family, {f"{family}*.k1l": 1.0}, "1/m") for family in _COSY_K1L),
+    *(Knob(family, {f"{names}.k2l": 1.0}, "1/m²") for family, names in _COSY_SEXTUPOLES.items()),
+)
 
 
 def _numbered(elements: Iterable[Element]) -> list[Element]:

@@ -7,7 +7,7 @@ so every formula of the model is written to broadcast.
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -40,6 +40,15 @@ POSITIVE = Rule("a finite number above 0", lambda value: value > 1 / _LARGEST)
 NOT_NEGATIVE = Rule("a finite number, 0 or more", lambda value: value >= 0)
 NOT_ZERO = Rule("a finite number other than 0", lambda value: abs(value) > 1 / _LARGEST)
 WHOLE = Rule("a whole number", lambda value: value == np.rint(value), is_whole=True)
+
+
+def all_of(rules: Sequence[Rule]) -> Rule:
+    """The rule that holds where each of these does."""
+    rules = [rule for rule in dict.fromkeys(rules) if rule is not FINITE] or [FINITE]
+    if len(rules) == 1:
+        return rules[0]
+    wording = " and ".join(rule.wording for rule in rules)
+    return Rule(wording, lambda value: np.all([rule.holds(value) for rule in rules], axis=0))
 
 
 def setting(unit: str, default: Any = dataclasses.MISSING, rule: Rule = FINITE) -> Any:

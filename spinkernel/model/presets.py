@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from ..errors import InputError, one_of
 from .addressing import split
 from .drivers import FIELD_SETS, Driver, WienFilter
 from .elements import Arc, Element, Solenoid
-from .layouts import COSY_LENGTH, EDM_DESIGNS, cosy_like, edm_layout
+from .layouts import COSY_KNOBS, COSY_LENGTH, EDM_DESIGNS, cosy_like, edm_layout
 from .numbers import checked_flag
 from .particle import as_particle
 from .setup import Setup
@@ -41,7 +41,8 @@ def cosy(
         Give a COSY-like ring with ``orbit="closed"``. It has COSY's length, bends and working
         point in a layout of our own, with the quadrupoles ``Q*``, the monitors ``BPM*``, the
         steerers ``SH*`` and ``SV*``, and the sextupoles ``SX*`` and the cavity ``CAV``, which
-        are off.
+        are off. Its knobs ``QAF``, ``QAD``, ``QSF`` and ``QSD`` add to the ``k1l`` of those
+        families, and ``SXF``, ``SXG`` and ``SXD`` to the ``k2l`` of three families of sextupoles.
     **settings
         As for ``Setup.replace``. The dipoles are ``D1`` to ``D24``.
 
@@ -60,22 +61,33 @@ def cosy(
     if driver is not None and fields != "ideal":
         raise InputError("give fields or driver, not both: a driver has its own fields")
     driver = driver or WienFilter(e_integral=electric, b_integral=magnetic)
-    if checked_flag("optics", optics):
-        elements = [*cosy_like(getattr(driver, "length", 0.0)), driver]
-    elif settings.get("orbit") == "closed" and "elements" not in settings:
+    optics = checked_flag("optics", optics)
+    if not optics and settings.get("orbit") == "closed" and "elements" not in settings:
         raise InputError("the paper's ring has no focusing: a closed orbit needs cosy(optics=True)")
+    if not isinstance(driver, Element):
+        raise InputError(f"driver must be an element such as WienFilter, not {driver!r}")
+    setup = _cosy(driver, optics)
+    if behind:
+        setup = setup.replace(elements=_moved(split(setup.elements), behind))
+    return setup.replace(**settings)
+
+
+@lru_cache(maxsize=8)
+def _cosy(driver: Element, optics: bool) -> Setup:
+    if optics:
+        elements = [*cosy_like(driver.length), driver]
     else:
         first, second = (Arc(f"arc{i + 1}", math.pi, count=12, first=12 * i + 1) for i in (0, 1))
         elements = [first, Solenoid("S1"), second, Solenoid("S2"), driver]
-    setup = Setup(
-        _moved(split(elements), behind) if behind else elements,
+    return Setup(
+        elements,
         particle="deuteron",
         momentum=970.0,
         circumference=COSY_LENGTH,
         edm_sign="paper",
         orbit="closed" if optics else "fixed",
+        knobs=COSY_KNOBS if optics else (),
     )
-    return setup.replace(**settings)
 
 
 def edm_ring(design: str, *, frozen: bool = False, **settings: Any) -> Setup:

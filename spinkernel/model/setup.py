@@ -12,15 +12,18 @@ import numpy as np
 
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
-from .addressing import PARTICLE_SETTINGS
+from .addressing import KNOB, PARTICLE_SETTINGS
 from .description import (
     Description,
+    as_it_stands,
     beam,
     driver,
     has_driver,
     replaced,
     revolution_frequency,
+    units_and_rules,
     with_arcs_split,
+    with_dials,
 )
 from .drivers import Axion, WienFilter
 from .dynamics.counter_beam import other_beam
@@ -29,14 +32,19 @@ from .dynamics.one_turn import edm_tilt, orbit, slip_factor, turn_of
 from .dynamics.rf_kick import kick_of
 from .elements import Element
 from .elements.base import element_from_dict, element_to_json
+from .knobs import stored_knob
 from .numbers import (
     Value,
     checked_array,
     checked_flag,
+    checked_number,
     json_fields,
 )
 from .particle import Particle, beam_of
 from .quaternions import rotate
+from .reversed_knobs import with_reversed_knobs
+
+_STORED_APART = ("elements", "knobs", "_dials")
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +52,8 @@ class Setup(Description):
     """A ring of named elements, and the beam in it.
 
     A setup is frozen. Read a setting as ``setup.chi1`` or ``setup["D3.roll"]``, and get a changed
-    copy with ``replace``.
+    copy with ``replace``. Where knobs or girders act, ``setup["chi1"]`` is the setting's own value,
+    and an attribute such as ``setup.chi1`` or ``setup["D3"].roll`` is the whole.
 
     Parameters
     ----------
@@ -73,6 +82,8 @@ class Setup(Description):
     momentum_offset : float, optional
         The closed orbit's Δp/p, in fields that stay as they are for ``momentum``. It is refused
         beside a ``Cavity`` that is on.
+    knobs : list of Knob and Girder, optional
+        Further settings, each of which changes many others.
 
     Examples
     --------
@@ -101,7 +112,10 @@ class Setup(Description):
         ----------
         **settings
             Any parameter of ``Setup``, a named setting such as ``chi1=0.01``, or an element's, as
-            in ``**{"D3.roll": 1e-4}``. Numbers are in the units of the conventions.
+            in ``**{"D3.roll": 1e-4}``. Numbers are in the units of the conventions. A pattern
+            such as ``"Q*.dy"`` sets every match that is not given by its own name. ``knobs`` takes
+            the place of the ring's knobs: one that stays keeps its value, and what the others have
+            done stays in the ring. New ``elements`` are taken as they stand, with the knobs at 0.
 
         Returns
         -------
@@ -114,7 +128,8 @@ class Setup(Description):
         """The same hardware and errors, with the beam going the other way.
 
         The other beam has its own frame: y is still up, and x and z are the opposite. Steerers
-        keep the kicks that a ``correction`` has given them for this beam.
+        keep the kicks that a ``correction`` has given them for this beam. Each knob drives the
+        hardware as before, and a girder's motion is given in the new frame.
 
         Parameters
         ----------
@@ -127,10 +142,11 @@ class Setup(Description):
         Setup
             With the elements in the other order, and ``clockwise`` the opposite.
         """
-        turned = other_beam(self.split_arcs(), checked_flag("flip_magnets", flip_magnets))
-        return dataclasses.replace(
-            turned, elements=[dataclasses.replace(e) for e in turned.elements]
-        )
+        ring = self.split_arcs()
+        turned = other_beam(ring, checked_flag("flip_magnets", flip_magnets))
+        elements = [dataclasses.replace(element) for element in turned.elements]
+        turned = dataclasses.replace(turned, elements=elements, knobs=())
+        return with_reversed_knobs(turned, ring, 1.0 if flip_magnets else -1.0)
 
     def frozen(self, by: str = "momentum") -> Self:
         """A copy in which the spin keeps pointing along the beam.
@@ -151,7 +167,9 @@ class Setup(Description):
         InputError
             If this particle cannot be frozen that way in this ring.
         """
-        return self.replace(**freezing_settings(self, one_of("by", by, ("momentum", "magnetic"))))
+        whole = as_it_stands(self)
+        wanted = freezing_settings(self, one_of("by", by, ("momentum", "magnetic")))
+        return self.replace(**{n: value - (whole[n] - self[n]) for n, value in wanted.items()})
 
     def split_arcs(self) -> Self:
         """Replace every arc of ``cosy()`` by its dipoles.
@@ -163,10 +181,17 @@ class Setup(Description):
         """
         return with_arcs_split(self)
 
+    def __getitem__(self, name: str) -> Any:
+        if not self._addresses.find(name):
+            ring = self if name in self._addresses.index else self.split_arcs()
+            if (index := ring._addresses.index.get(name)) is not None:
+                return ring.elements[index]
+        return super().__getitem__(name)
+
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._addresses.aliases:
+        if name.startswith("_") or "." in name or not (place := self._addresses.find(name)):
             raise AttributeError(f"a Setup has no attribute {name!r}")
-        return self[name]
+        return self[name] if place[0] == KNOB else getattr(self._owner(place[0]), place[1])
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self._addresses.aliases})
@@ -240,9 +265,10 @@ class Setup(Description):
     @property
     def f_wf(self) -> float:
         """The driver's frequency at turn 0 in Hz, signed."""
-        if self["rf_frequency"] is not None:
-            return self["rf_frequency"]
-        return (self["harmonic"] + self.spin_tune) * self.f_rev + self["detuning"]
+        whole = as_it_stands(self)
+        if whole["rf_frequency"] is not None:
+            return whole["rf_frequency"]
+        return (whole["harmonic"] + self.spin_tune) * self.f_rev + whole["detuning"]
 
     @property
     def one_turn_matrix(self) -> Floats:
@@ -275,8 +301,15 @@ class Setup(Description):
             JSON, which ``from_json`` turns back into an equal setup.
         """
         elements = ", ".join([e._memo.json or element_to_json(e) for e in self.elements])
-        own = {name: value for name, value in vars(self).items() if name != "elements"}
-        return f'{{"elements": [{elements}]{"".join(json_fields(type(self), own).values())}}}'
+        own = {name: value for name, value in vars(self).items() if name not in _STORED_APART}
+        fields = "".join(json_fields(type(self), own).values())
+        if self.knobs:
+            layout = self._memo.layout
+            layout.knobs_json = layout.knobs_json or json.dumps([*map(stored_knob, self.knobs)])
+            fields += f', "knobs": {layout.knobs_json}'
+        if self._dials:
+            fields += f', "dials": {json.dumps(self._dials, sort_keys=True)}'
+        return f'{{"elements": [{elements}]{fields}}}'
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -295,7 +328,10 @@ class Setup(Description):
         try:
             stored = json.loads(text)
             elements = [element_from_dict(element) for element in stored.pop("elements")]
-            return cls(elements, **stored | {"particle": Particle(**stored["particle"])})
+            dials = {n: checked_number(n, value) for n, value in stored.pop("dials", {}).items()}
+            setup = cls(elements, **stored | {"particle": Particle(**stored["particle"])})
+            units_and_rules(setup, list(dials))  # raises if one is no setting
+            return with_dials(setup, dials)
         except (json.JSONDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"this is not a stored setup: {error!r}") from None
 

@@ -1,7 +1,7 @@
 """Whether a checkpoint that an earlier release began is of the same scan as today's.
 
 Those releases wrote the same ring in other ways. The first knew less of a table's magnets. The
-second had no cavities, and its maps left other last digits in what a table's magnets hide.
+second had no cavities or knobs, and its maps left other last digits in what a table's magnets hide.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ _TEN_DIGITS = 1e-9
 
 
 def as_released(setup: Setup, stored: dict[str, Any]) -> Setup:
-    """With each cavity that is off as a drift, or left out if the ``stored`` ring lacks it."""
+    """With each idle cavity as a drift, or left out as the knobs are if ``stored`` lacks it."""
     elements = []
     for element in setup.elements:
         kind = stored.get(f"{element.name}.kind")
@@ -38,7 +38,7 @@ def as_released(setup: Setup, stored: dict[str, Any]) -> Setup:
             elements.append(element)
         elif kind or element.length:
             elements.append(Drift(element.name, length=element.length))
-    return setup.replace(elements=elements)
+    return setup.replace(elements=elements, knobs=setup.knobs if "knobs" in stored else ())
 
 
 def _is_nearly(stored: Any, wanted: Any, key: str) -> bool:
