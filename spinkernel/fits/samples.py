@@ -21,7 +21,7 @@ from ..units import unit_size
 
 PHASES = ("rf_phase", "spin_azimuth")
 CHOICES = ("particle", "edm_sign", "clockwise")  # of a setup, and no numbers
-_OF_THE_DRIVER = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification")
+_OF_THE_DRIVER = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification", "rf_frequency")
 _OF_THE_FILTER = ("angle", "length", "e_integral", "b_integral")
 _UNITS = {"time": "s", "slope": "1/s", "slope_err": "1/s"} | dict.fromkeys(
     ("spin_azimuth", "out_of_plane", "out_of_plane_err"), "rad"

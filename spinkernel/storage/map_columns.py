@@ -56,7 +56,7 @@ _OF_A_FILL = (
 _TIME = Column("time", "s", ("t",))
 # A strength does not depend on these, and a table of strengths may use the words otherwise.
 _ONLY_FOR_FILLS = ("amplification", "harmonic")
-_NEVER = ("rf_phase", "edm", "wf_length")
+_NEVER = ("rf_phase", "rf_frequency", "edm", "wf_length")
 
 
 def _with_error(name: str, required: bool = True, advice: str = "") -> tuple[Column, Column]:

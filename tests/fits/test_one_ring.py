@@ -243,3 +243,46 @@ def test_a_right_fit_near_an_integer_tune_is_ok_and_its_error_holds(momentum, ch
     grid = np.linspace(-2e-3, 2e-3, 9)
     fit = sk.fit_map(mapped(ring, {"wf_angle": grid, "chi1": grid}))
     assert abs(fit.edm.n - 1e-18) < 2 * fit.edm.s < 1e-19
+
+
+@pytest.mark.parametrize("name", ["rf_frequency", "WF.rf_frequency"])
+def test_a_frequency_that_follows_the_tune_is_no_knob_and_gives_no_detuning(name, tmp_path):
+    ring, side = sk.cosy(edm=1e-18), np.linspace(-2e-3, 2e-3, 4)
+    scan, phases = {"wf_angle": side, "chi1": side}, {"rf_phase": [0, np.pi / 2]}
+    tunes = sk.spin_orbit(ring, scan={"chi1": side}).spin_tune.values
+    tuned = {name: ("chi1", (tunes - 1) * ring.f_rev)}
+    for data in (
+        sk.resonance_strength(ring, scan=scan),
+        sk.initial_slope(ring, scan=scan | phases),
+    ):
+        assert sk.fit_map(data.assign(tuned)).edm.n == approx(1e-18, rel=1e-5, abs=0)
+    tracked = sk.track(ring, 10**9, points=30, scan=scan | phases)
+    for arguments in ((tracked.assign(tuned),), (tracked, ring.replace(**{name: ring.f_wf}))):
+        with pytest.raises(sk.InputError, match="give the detuning in its place"):
+            sk.fit_map(*arguments)
+    table = tracked.spin_y.to_dataframe().reset_index()[[*scan, *phases, "time", "spin_y"]]
+    table = table.rename(columns={"time": "time [s]"}).assign(rf_frequency=870962.7)
+    table.to_csv(tmp_path / "raw.csv", index=False)
+    fit = sk.fit_map(sk.read_map(tmp_path / "raw.csv", angle_unit="rad"))
+    assert "rf_frequency" in str(fit.notes)
+    assert fit.edm.n == approx(1e-18, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("role", ["setup", "known"])
+def test_an_axion_makes_no_map_but_has_slopes(role):
+    ring, side = sk.cosy(driver=sk.Axion(edm_amplitude=1e-22)), np.linspace(-2e-3, 2e-3, 4)
+    table = sk.resonance_strength(sk.cosy(), scan={"wf_angle": side, "chi1": side}).drop_attrs()
+    with pytest.raises(
+        sk.InputError, match="needs a WienFilter, and this ring's driver is an Axion"
+    ):
+        sk.fit_map(table, **{role: ring})
+    slopes = sk.initial_slope(ring, scan={"AX.rf_phase": np.arange(6.0)})
+    rate = 2 * np.pi * ring.f_rev * sk.resonance_strength(ring).strength.item()
+    assert sk.fit_slopes(slopes).amplitude.n == approx(rate, rel=1e-5)
+
+
+def test_a_skew_of_the_filter_fakes_an_edm_unless_it_is_known():
+    known, side = sk.cosy(optics=True, **{"WF.skew": 1e-3}), np.linspace(-2e-3, 2e-3, 4)
+    data = sk.resonance_strength(known.replace(edm=1e-18), scan={"wf_angle": side, "chi1": side})
+    assert abs(sk.fit_map(data).edm.n - 1e-18) > 2e-18
+    assert sk.fit_map(data, known=known).edm.n == approx(1e-18, rel=1e-5, abs=0)

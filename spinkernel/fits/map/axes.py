@@ -71,11 +71,16 @@ class Response(NamedTuple):
         return z * z + np.abs(1 - z * z) * np.sin(u) ** 2
 
 
-def knobs_in(data: xarray.Dataset, setup: Setup, free: tuple[str, ...]) -> list[str]:
-    """The settings that vary in the data, other than the ``free`` ones."""
+def require_filter(setup: Setup) -> None:
+    """No other driver can be turned to where its resonance vanishes."""
     if not isinstance(driver(require_driver(setup, "a map")), WienFilter):
         kind = type(driver(setup)).__name__
         raise InputError(f"a map needs a WienFilter, and this ring's driver is an {kind}")
+
+
+def knobs_in(data: xarray.Dataset, setup: Setup, free: tuple[str, ...]) -> list[str]:
+    """The settings that vary in the data, other than the ``free`` ones."""
+    require_filter(setup)
     stated = [name for name in stated_settings(data, setup) if name not in free]
     knobs = [name for name in stated if varying(data, name)]
     for name in knobs:

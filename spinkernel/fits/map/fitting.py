@@ -19,7 +19,7 @@ from ..raw.phases import jitter_note, jitter_of
 from ..raw.strengths import Measured, free_settings, measured_strengths
 from ..record import Uncertain, formatted
 from ..samples import as_points, ring_behind, stated_settings, varying
-from .axes import Response, knobs_in, response_to
+from .axes import Response, knobs_in, require_filter, response_to
 from .campaign import combined
 from .known import known_tilt, systematic_errors, upper_limit
 from .paraboloid import FORMS, ParaboloidModel
@@ -161,6 +161,8 @@ def _fit_one(
 ) -> MapFit:
     model, (tilt_error, edm_error) = ParaboloidModel(form), systematics
     free = free_settings(data)
+    if (given := known if setup is None else setup) is not None:
+        require_filter(checked_setup(given))
     data, setup, notes = ring_behind(data, setup, free, known)
     response = response_to(knobs_in(data, setup, free), setup)
     stated = [

@@ -19,7 +19,7 @@ from .least_squares import NO_POLARISATION, Rates, Rows, grouped
 
 SHARED = "strength_shared_"  # with a number: a part of strength_err that moves all points at once
 _MEASURED = ("strength", "slope", "polarisation", "spin_y", "out_of_plane")
-LEAVE_A_MAP_ALONE = (*PHASES, "harmonic", "amplification", "wf_length")
+LEAVE_A_MAP_ALONE = (*PHASES, "harmonic", "rf_frequency", "amplification", "wf_length")
 _WIDEST_PHASES = 8 * math.pi
 _FRACTION = Rule("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 
@@ -84,6 +84,12 @@ def measured_strengths(
         rates = from_slopes(rows, polarisation)
     elif setup["sweep_rate"]:
         raise InputError("a strength needs fills at a fixed RF frequency: sweep_rate must be 0")
+    elif setup["rf_frequency"] is not None or "rf_frequency" in data.variables:
+        raise InputError(
+            "with an rf_frequency, each point's detuning rests on a spin tune that no ring "
+            "predicts well enough: give the detuning in its place, which is 0 on resonance, or fit "
+            "strength_from_counts(fills)"
+        )
     elif name == "out_of_plane":
         rates = from_angles(rows, detuning)
     else:
