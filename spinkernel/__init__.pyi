@@ -15,6 +15,7 @@ from .lattices.survey import apply_survey as apply_survey
 from .lattices.twiss.reading import read_tfs as read_tfs
 from .measure.closed_orbit import closed_orbit as closed_orbit
 from .measure.coherence import spin_coherence as spin_coherence
+from .measure.matching import match as match
 from .measure.running_tune import running_tune as running_tune
 from .measure.slope import initial_slope as initial_slope
 from .measure.spin_axis import axis_around_ring as axis_around_ring

@@ -37,7 +37,7 @@ _LOWER_LIMIT = (
 )
 
 
-class _SpinCoherence(Task):
+class SpinCoherence(Task):
     function = "spin_coherence"
     uses_spin = False
 
@@ -134,7 +134,7 @@ def spin_coherence(
     >>> print(f"{sk.spin_coherence(ring, beam).coherence_time:.0f} s")
     210 s
     """
-    task = _SpinCoherence(bunch)
+    task = SpinCoherence(bunch)
     result = run(task, require_closed_orbit(setup, "spin_coherence"), scan, checkpoint, client)
     codes = result.variables["resonance"]
     counts = {

@@ -29,7 +29,7 @@ COSY_LENGTH = 183.572  # m
 _QUADRUPOLE = 0.4  # m
 _COSY_K1L = {"QAF": 0.16607, "QAD": -0.14928, "QSF": 0.31928, "QSD": -0.29928}  # arcs, straights
 
-_COSY_SEXTUPOLES = {"SXF": "SX[15]", "SXG": "SX[37]", "SXD": "SX[2468]"}
+_COSY_SEXTUPOLES = {"SXF": "SX[1357]", "SXD": "SX[2468]", "SXG": "SG[12]"}
 COSY_KNOBS = (
     *(Knob(family, {f"{family}*.k1l": 1.0}, "1/m") for family in _COSY_K1L),
     *(Knob(family, {f"{names}.k2l": 1.0}, "1/m²") for family, names in _COSY_SEXTUPOLES.items()),
@@ -55,10 +55,15 @@ def _cosy_lens(family: str, place: int, *, is_steered: bool) -> Iterator[Element
         yield Monitor("BPM")
 
 
-def _cosy_half_straight(first: float, last: float) -> Iterator[Element]:
+def _cosy_half_straight(
+    first: float, last: float, *, is_behind_arc: bool = False
+) -> Iterator[Element]:
+    """Behind an arc it has a sextupole, at a peak of the dispersion."""
     for place in range(8):
         yield Drift("L", length=2.1 if place else first)
         yield from _cosy_lens("QS", place, is_steered=place % 4 < 2)
+        if is_behind_arc and place == 6:
+            yield Sextupole("SG", 0.0)
     yield Drift("L", length=last)
 
 
@@ -80,8 +85,16 @@ def cosy_like(room: float) -> Sequence[Element]:
     end, short = 1.05, 1.05 - room / 2
     if short < 0:
         raise InputError(f"the COSY-like ring has {2 * end} m for its driver, not {room:g} m")
-    first = (*_cosy_half_straight(short, end), *_cosy_arc(), *_cosy_half_straight(end, end))
-    second = (*_cosy_half_straight(end, end), *_cosy_arc(), *_cosy_half_straight(end, short))
+    first = (
+        *_cosy_half_straight(short, end),
+        *_cosy_arc(),
+        *_cosy_half_straight(end, end, is_behind_arc=True),
+    )
+    second = (
+        *_cosy_half_straight(end, end),
+        *_cosy_arc(),
+        *_cosy_half_straight(end, short, is_behind_arc=True),
+    )
     ring = _numbered((*first, Solenoid("S"), *second, Solenoid("S")))
     ring.insert(len(first), Cavity("CAV"))
     return ring

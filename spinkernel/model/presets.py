@@ -40,9 +40,9 @@ def cosy(
     optics : bool, optional
         Give a COSY-like ring with ``orbit="closed"``. It has COSY's length, bends and working
         point in a layout of our own, with the quadrupoles ``Q*``, the monitors ``BPM*``, the
-        steerers ``SH*`` and ``SV*``, and the sextupoles ``SX*`` and the cavity ``CAV``, which
-        are off. Its knobs ``QAF``, ``QAD``, ``QSF`` and ``QSD`` add to the ``k1l`` of those
-        families, and ``SXF``, ``SXG`` and ``SXD`` to the ``k2l`` of three families of sextupoles.
+        steerers ``SH*`` and ``SV*``, and the sextupoles ``SX*`` and ``SG*`` and the cavity
+        ``CAV``, which are off. Its knobs ``QAF``, ``QAD``, ``QSF`` and ``QSD`` add to the ``k1l``
+        of those families, and ``SXF``, ``SXD`` and ``SXG`` to the ``k2l`` of three more.
     **settings
         As for ``Setup.replace``. The dipoles are ``D1`` to ``D24``.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.description import beam
-from ..model.elements import Cavity, Drift, Element, Monitor
+from ..model.elements import Cavity, Drift, Element, Monitor, Sextupole
 from ..model.elements.base import element_from_dict, element_to_json
 from ..model.elements.on_orbit import OnOrbit
 from ..model.setup import Setup
@@ -30,11 +30,14 @@ _TEN_DIGITS = 1e-9
 
 
 def as_released(setup: Setup, stored: dict[str, Any]) -> Setup:
-    """With each idle cavity as a drift, or left out as the knobs are if ``stored`` lacks it."""
+    """With idle cavities as drifts, and less the idle elements and knobs that ``stored`` lacks."""
     elements = []
     for element in setup.elements:
         kind = stored.get(f"{element.name}.kind")
-        if not isinstance(element, Cavity) or element.voltage or kind == "Cavity":
+        is_idle = (isinstance(element, Cavity) and not element.voltage and kind != "Cavity") or (
+            isinstance(element, Sextupole) and not element.k2l and kind is None
+        )
+        if not is_idle:
             elements.append(element)
         elif kind or element.length:
             elements.append(Drift(element.name, length=element.length))

@@ -74,7 +74,9 @@ def test_other_choices_keep_the_ring_as_it_is():
 
 
 def test_a_ring_with_fewer_elements_loses_the_knobs_that_name_nothing():
-    plain = OPTICS.replace(elements=[e for e in OPTICS.elements if not e.name.startswith("SX")])
+    plain = OPTICS.replace(
+        elements=[e for e in OPTICS.elements if not e.name.startswith(("SX", "SG"))]
+    )
     assert [knob.name for knob in plain.knobs] == ["QAF", "QAD", "QSF", "QSD"]
 
 

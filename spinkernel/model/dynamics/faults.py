@@ -62,6 +62,9 @@ def faults_of(findings: Floats, most_reach: float) -> Any:
     with np.errstate(all="ignore"):
         miss, reach = findings[found.MISS : found.MISS + 2], findings[found.REACH : found.REACH + 2]
         fault = _instability(findings[found.TRACES :])
+        # The design orbit closes even where the particles beside it are thrown out in one turn.
+        is_thrown = ~np.isfinite(findings[found.TRACES : found.TRACES + 2])
+        fault = np.where(is_thrown.any(axis=0), _UNSTABLE + ~is_thrown[0], fault)
         is_settled = (miss == 0).all(axis=0) & np.isfinite(findings[: found.TRACES]).all(axis=0)
         is_lost = ~is_settled | (reach > most_reach).any(axis=0)
         if is_lost.any():
