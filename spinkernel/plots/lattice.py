@@ -1,17 +1,17 @@
 """Pictures of a real ring: its stable axis, its spin-tune map and its budget."""
 
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..fits.record import formatted
+from .along import STRIP, Panel, draw_along
 from .style import BLUE, COLOUR_MAP, COLOURS, GREY, literal, mark_untrusted, panels
 
 _MARKED = ("S1", "S2")
 _AXIS = ("axis_x", "axis_z", "axis_y")
-_BARS, _LINES = 15, 50
+_BARS = 15
 _LABELS = {"edm": "fake EDM [e·cm]", "edm_two_beams": "fake EDM, two beams [e·cm]"}
 
 
@@ -19,53 +19,33 @@ def draw_axis_around_ring(result: Any, ax: Any) -> Any:
     """Against s: the closed orbit if the result has it, and the stable axis below that."""
     if result["element"].ndim != 1 or "s" not in result.variables:
         raise InputError("the axis around the ring is drawn from several elements and their s")
-    shown = [[n for n in names if n in result] for names in (("x", "y"), _AXIS)]
-    if not any(shown):
-        shown = [[name for name, values in result.items() if "element" in values.dims]]
-    shown = [names for names in shown if names]
-    if not shown:
+    groups = [[n for n in names if n in result] for names in (("x", "y"), _AXIS)]
+    if not any(groups):
+        groups = [[name for name, values in result.items() if "element" in values.dims]]
+    if not (shown := [_scaled(result, names) for names in groups if names]):
         raise InputError("this result has nothing to draw along the ring")
-    figure, rows = panels(ax, (1,) * len(shown))
-    for axes, names in zip(rows, shown, strict=True):
-        _draw_along(axes, result, names)
-        for name, s in zip(result["element"].values, result["s"].values, strict=True):
-            if name in _MARKED:
+    figure, rows = draw_along(ax, result, shown)
+    for name, s in zip(result["element"].values, result["s"].values, strict=True):
+        if name in _MARKED:
+            for axes in rows:
                 axes.axvline(s, color=GREY, linewidth=0.8, linestyle=":")
-                if axes is rows[0]:
-                    above = {"transform": axes.get_xaxis_transform(), "va": "bottom"}
-                    axes.text(s, 1.01, name, ha="center", **above)
-    starts_there = result["s"].values[0] == 0 and "tune_x" not in result
-    start = f", from {literal(result['element'].values[0])}" if starts_there else ""
-    rows[-1].set_xlabel(f"s [m]{start}")
+            above = {"transform": rows[0].get_xaxis_transform(), "va": "bottom"}
+            rows[0].text(s, 1.02 + STRIP * len(rows), name, ha="center", **above)
+    if result["s"].values[0] == 0 and "tune_x" not in result:
+        rows[-1].set_xlabel(f"s [m], from {literal(result['element'].values[0])}")
     return figure
 
 
-def _draw_along(axes: Any, result: Any, names: list[str]) -> None:
-    """One line for each sample of a scan. The axis's vertical part is shown if it leaves 1."""
-    scale, label = 1e3, "closed orbit [mm]"
-    if names[0] in _AXIS:
-        label = "stable axis [mrad]"
-        if "axis_y" in names and (len(names) == 1 or (result["axis_y"].values < 0.99).any()):
-            scale, label = 1, "stable axis"
-        else:
-            names = [name for name in names if name != "axis_y"]
-    elif names[0] not in ("x", "y"):
-        scale, label = (
-            1,
-            " and ".join(dict.fromkeys(result[n].attrs.get("units", "") for n in names)),
-        )
-    s = result["s"].values
-    for name, colour in zip(names, cycle(COLOURS), strict=False):
-        samples = scale * result[name].transpose(..., "element").values.reshape(-1, s.size)
-        if len(samples) == 1:
-            axes.plot(
-                s, samples[0], ".-" if s.size < 100 else "-", color=colour, label=name, markersize=4
-            )
-        else:
-            lines = axes.plot(s, samples[:_LINES].T, color=colour, linewidth=0.6, alpha=0.5)
-            lines[0].set_label(name + (f", the first {_LINES}" if len(samples) > _LINES else ""))
-    axes.set_ylabel(label)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+def _scaled(result: Any, names: list[str]) -> Panel:
+    """The axis's vertical part is shown if it leaves 1."""
+    if names[0] in ("x", "y"):
+        return Panel("closed orbit", "mm", [1e3 * result[name] for name in names])
+    if names[0] not in _AXIS:
+        units = dict.fromkeys(result[name].attrs.get("units", "") for name in names)
+        return Panel("", " and ".join(units), [result[name] for name in names])
+    if "axis_y" in names and (len(names) == 1 or (result["axis_y"].values < 0.99).any()):
+        return Panel("stable axis", "1", [result[name] for name in names])
+    return Panel("stable axis", "mrad", [1e3 * result[n] for n in names if n != "axis_y"])
 
 
 def draw_tune_map_fit(result: Any, ax: Any) -> Any:
