@@ -17,6 +17,7 @@ from ..model.setup import Setup
 from .design import INDEX, Design
 from .errors_as_settings import changes_of
 from .madx import sequence as from_madx
+from .twiss.magnets import tilt_of
 from .twiss.reading import Choices, checked_choices, read_tfs, ring_of, with_settings
 from .twiss.reversal import REVERSED
 from .twiss.rows import Row, listed
@@ -143,7 +144,8 @@ def _errors(setup: Setup, rows: list[Row], design: Design) -> tuple[dict[str, fl
     for row in rows:
         if errors := design.errors[int(row.cells[INDEX])]:
             element = elements[row.name]
-            changes, columns = changes_of(element, errors, **sense)
+            lean = getattr(element, "tilt", 0.0) - tilt_of(row)
+            changes, columns = changes_of(element, errors, lean=lean, **sense)
             left += [f"{row.name} ({column})" for column in columns]
             for name in changes.keys() & settings_of(type(element)).keys():  # a drift has none
                 settings[f"{row.name}.{name}"] = getattr(element, name) + changes[name]

@@ -4,91 +4,88 @@ import cmath
 import re
 from collections.abc import Mapping
 
-from ..model.elements import (
-    Dipole,
-    ElectricBend,
-    Element,
-    Monitor,
-    Quadrupole,
-    Sextupole,
-    Steerer,
-)
+from ..model.elements import Dipole, ElectricBend, Element, Monitor, Quadrupole, Sextupole, Steerer
 from ..model.elements.base import Magnet
-from ..model.elements.on_orbit import (
-    OrbitMultipole,
-    OrbitQuadrupole,
-    OrbitSextupole,
-    OrbitSteerer,
-)
+from ..model.elements.on_orbit import OrbitMultipole
+from ..model.elements.poles import WithPoles, by_name
+from .design import LARGEST_FIELD_ERROR
 from .motions import AT_ENTRY, about_centre
 
 STRENGTH = re.compile(r"K\d+S?L")
 # Under BV=-1 the errors are the hardware's, and these are opposite in the real beam's frame.
 _OPPOSITE = {"K0SL", "K1L", "K2SL", "K3L", "VKICK", "MREX"}
+_HELD = {f"K{order}{skew}L" for order in range(4) for skew in ("", "S")}
+_ROUNDING = 1e-15  # relative: what turning a multipole leaves in its other component
 _READINGS = {"MREX": "dx", "MREY": "dy"}
 _MOST_TILT = 0.1  # rad: beyond it, the tilt may stand for a skew strength and not be MAD-X's
 
 
 def changes_of(
-    element: Element, errors: Mapping[str, float], *, clockwise: bool, reverse: bool
+    element: Element,
+    errors: Mapping[str, float],
+    *,
+    clockwise: bool,
+    reverse: bool,
+    lean: float | None = None,
+    as_field_error: bool = True,
 ) -> tuple[dict[str, float], list[str]]:
-    """What to add to each setting, and the columns for which this element has none."""
+    """What to add to each setting, and the columns for which this element has none.
+
+    ``lean`` is how far the element's tilt goes beyond the other code's, if that is known. Without
+    ``as_field_error``, a change of a straight magnet's own order goes to that strength.
+    """
     own = {key: -value if reverse and key in _OPPOSITE else value for key, value in errors.items()}
     angle = element.angle if isinstance(element, Dipole | ElectricBend) else 0.0
     angle, tilt = angle if clockwise else -angle, getattr(element, "tilt", 0.0)
     changes = {}
     if any(key in own for key in AT_ENTRY):
         changes = about_centre(own, element.length, angle, tilt, reverse=reverse)
-    left: list[str] = []
+    left = [key for key in own if STRENGTH.fullmatch(key)]
     if isinstance(element, Monitor):
         for key, name in _READINGS.items():
             if key in own:
                 changes[name] = changes.get(name, 0.0) - own[key]
-        left = [key for key in ("MSCALX", "MSCALY") if key in own]
-    if isinstance(element, Magnet):
-        strengths = {key: value for key, value in own.items() if STRENGTH.fullmatch(key)}
-        for name, value in _field_changes(element, own, strengths, angle).items():
-            changes[name] = changes.get(name, 0.0) + value
-        left += strengths
+        left += [key for key in ("MSCALX", "MSCALY") if key in own]
+    if isinstance(element, Magnet) and "FIELD_ERROR" in own:
+        changes["field_error"] = own["FIELD_ERROR"]
+    elif isinstance(element, WithPoles) and (lean is not None or angle or abs(tilt) < _MOST_TILT):
+        poles = _pole_errors(element, own, lean or 0.0)
+        changes |= _field_changes(element, poles, angle, as_field_error)
+        left = [key for key in left if key not in _HELD]
     return {name: value for name, value in changes.items() if value}, left
 
 
+def _pole_errors(magnet: WithPoles, errors: Mapping[str, float], lean: float) -> dict[str, float]:
+    orders = [complex(errors.get(f"K{n}L", 0.0), errors.get(f"K{n}SL", 0.0)) for n in range(4)]
+    if isinstance(magnet, Steerer):  # in which MAD-X adds K0L to HKICK
+        orders[0] = -orders[0].conjugate()
+    orders[0] += complex(-errors.get("HKICK", 0.0), errors.get("VKICK", 0.0))
+    if lean:
+        orders = [k * cmath.exp(1j * (n + 1) * lean) for n, k in enumerate(orders)]
+    noise = [_ROUNDING * abs(k) for k in orders for _ in range(2)]
+    named = zip(by_name(orders).items(), noise, strict=True)
+    return {name: value for (name, value), least in named if abs(value) > least}
+
+
 def _field_changes(
-    magnet: Magnet, errors: Mapping[str, float], strengths: dict[str, float], angle: float
+    magnet: WithPoles, errors: dict[str, float], angle: float, as_field_error: bool
 ) -> dict[str, float]:
-    """Takes those that it uses out of ``strengths``."""
-    size = 1 + magnet.field_error
-    if isinstance(magnet, Steerer | OrbitSteerer):
-        kicks = (("kick_x", "HKICK", "K0L"), ("kick_y", "VKICK", "K0SL"))
-        return {k: (errors.get(a, 0.0) + strengths.pop(b, 0.0)) / size for k, a, b in kicks}
-    if "FIELD_ERROR" in errors:
-        return {"field_error": errors["FIELD_ERROR"]}
-    if isinstance(magnet, Dipole) and angle:
-        more = strengths.pop("K0L", 0.0) / angle  # which must leave the gradients as they are
-        return {"field_error": more} | {
-            name: (strengths.pop(name.upper(), 0.0) - more * getattr(magnet, name)) / (size + more)
-            for name in ("k1l", "k2l")
-        }
-    if abs(getattr(magnet, "tilt", 0.0)) > _MOST_TILT:
-        return {}
+    """An error of the magnet's own order is a ``field_error``, which must leave the rest alone."""
+    poles, more = magnet._poles(), 0.0
+    main = _own_order(magnet)
+    is_small = abs(errors.get(main, 0.0)) < LARGEST_FIELD_ERROR * abs(poles.get(main, 0.0))
+    if angle and (as_field_error or not poles):
+        more = -errors.pop("kick_x", 0.0) / angle
+    elif as_field_error and is_small:
+        more = errors.pop(main, 0.0) / poles.pop(main)
+    size = 1 + magnet.field_error + more
+    return {"field_error": more} | {
+        name: (errors.get(name, 0.0) - more * poles.get(name, 0.0)) / size
+        for name in (errors | poles if more else errors)
+    }
+
+
+def _own_order(magnet: WithPoles) -> str:
     if isinstance(magnet, OrbitMultipole):
-        names = ("k1l", "k2l", "k2sl", "k3l", "k3sl")
-        return {name: strengths.pop(name.upper(), 0.0) / size for name in names}
-    for kinds, order in ((Quadrupole | OrbitQuadrupole, 1), (Sextupole | OrbitSextupole, 2)):
-        if isinstance(magnet, kinds):
-            error = complex(strengths.pop(f"K{order}L", 0.0), strengths.pop(f"K{order}SL", 0.0))
-            return _main_field_changes(getattr(magnet, f"k{order}l"), size, error, order)
-    return {}
-
-
-def _main_field_changes(design: float, size: float, error: complex, order: int) -> dict[str, float]:
-    """A skew error of a magnet's own order is a roll."""
-    if not error:
-        return {}
-    if not design:
-        roll = -cmath.phase(error) / (order + 1) if error.imag else 0.0
-        return {f"k{order}l": (abs(error) if roll else error.real) / size, "roll": roll}
-    ratio = size + error / design
-    if not error.imag:
-        return {"field_error": error.real / design}
-    return {"field_error": abs(ratio) - size, "roll": -cmath.phase(ratio) / (order + 1)}
+        return next((name for name in ("k1l", "k2l", "k3l") if getattr(magnet, name)), "")
+    return "k1l" if isinstance(magnet, Quadrupole) else "k2l" * isinstance(magnet, Sextupole)

@@ -9,14 +9,16 @@ from collections import defaultdict
 from ..collector import collecting_later
 from ..errors import InputError, unknown
 from ..model.caveats import WITHOUT_ORBIT, caveats
+from ..model.description import beam
 from ..model.drivers import Driver, WienFilter
-from ..model.elements import Dipole, ElectricBend, Element, FieldRegion, Monitor, Solenoid
+from ..model.elements import Dipole, ElectricBend, Element, FieldRegion, Monitor, Solenoid, Steerer
 from ..model.elements.base import MOTIONS, Magnet
-from ..model.elements.on_orbit import OrbitDipole
-from ..model.numbers import settings_of
+from ..model.elements.on_orbit import OnOrbit, OrbitDipole
+from ..model.elements.poles import WithPoles
+from ..model.numbers import settings_of, unchecked_copy
 from ..model.setup import Setup, checked_setup
 from ..tables.reading import Column, Table, read_table
-from .errors_as_settings import changes_of
+from .errors_as_settings import STRENGTH, changes_of
 from .madx.esave import check_counted_once, read_esave
 from .twiss.reading import UNSHOWN
 from .twiss.reversal import REVERSED
@@ -52,20 +54,23 @@ def _idle_errors(element: Element, is_closed: bool) -> set[str]:
         return {*_SHIFTS, "roll"}
     if is_closed:
         return set()
+    poles = element._poles() if isinstance(element, WithPoles) else {}
+    has_lens = bool(poles.keys() - {"kick_x", "kick_y"})
     if isinstance(element, Dipole):
         has_edges = isinstance(element, OrbitDipole) and (
             element.fringe or element.e1 or element.e2
         )
-        felt = {"dx", "dy"} if element.k1l or element.k2l else {"dy"} if has_edges else set()
+        felt = {"dx", "dy"} if has_lens else {"dy"} if has_edges else set()
         return {*_SHIFTS, "yaw"} - felt
     if isinstance(element, ElectricBend):
         shifts = {"ds"} if element.length else {*_SHIFTS}
         return shifts | ({"yaw"} if element.magnetic else {"yaw", "pitch"})
     if isinstance(element, Solenoid):
-        return {*_SHIFTS, "roll"}
+        return {"ds"} if has_lens else {*_SHIFTS} if poles else {*_SHIFTS, "roll"}
     if isinstance(element, FieldRegion):
         return {*_SHIFTS}
-    return {"ds", "pitch", "yaw"} | ({"dx", "dy"} if hasattr(element, "kick_x") else set())
+    is_uniform = isinstance(element, Steerer) and not has_lens
+    return {"ds", "pitch", "yaw"} | ({"dx", "dy"} if is_uniform else set())
 
 
 def apply_survey(
@@ -150,17 +155,38 @@ def _called(element: Element) -> str:
     return f"{element.name}, a {type(element).__name__.removeprefix('Orbit')},"
 
 
-def _sense(setup: Setup) -> dict[str, bool]:
-    return {"clockwise": setup.clockwise, "reverse": REVERSED in setup.notes}
+def _is_mirrored(setup: Setup) -> bool:
+    """Whether it is the other beam of a lattice, as ``reversed`` gives it."""
+    return any(isinstance(element, OnOrbit) and element.mirrored for element in setup.elements)
+
+
+def _from_madx(
+    setup: Setup, element: Element, errors: dict[str, float], is_mirrored: bool
+) -> tuple[dict[str, float], list[str]]:
+    """MAD-X's errors are those of the lattice as it was read, whichever beam ``setup`` has."""
+    sense = {"clockwise": setup.clockwise != is_mirrored, "reverse": REVERSED in setup.notes}
+    if not is_mirrored:
+        return changes_of(element, errors, **sense)
+
+    def mirrored(one: Element) -> Element:
+        return unchecked_copy(one, one._reversed(beam(setup), 1.0))
+
+    as_read = mirrored(element)
+    changes, left = changes_of(as_read, errors, **sense)
+    only_changes = mirrored(unchecked_copy(as_read, changes))
+    return {name: getattr(only_changes, name, value) for name, value in changes.items()}, left
 
 
 def _in_esave(
     setup: Setup, path: str | os.PathLike[str], units: dict[str, str | None], ignore: list[str]
 ) -> tuple[list[Entry], list[str]]:
-    entries, sense = [], _sense(setup)
-    rows = read_esave(path, setup.elements, units, ignore, reverse=sense["reverse"])
+    entries, is_mirrored = [], _is_mirrored(setup)
+    reverse = (REVERSED in setup.notes) != is_mirrored
+    rows = read_esave(path, setup.elements, units, ignore, reverse=reverse)
     for place, element, errors in rows:
-        changes, left = changes_of(element, errors, **sense)
+        changes, left = _from_madx(setup, element, errors, is_mirrored)
+        if not isinstance(element, Magnet):  # which has no field, here or in MAD-X
+            left = [column for column in left if not STRENGTH.fullmatch(column)]
         if left:
             raise InputError(
                 f"{place}: no setting of {_called(element)} holds its error {', '.join(left)}. "
@@ -176,11 +202,11 @@ def _in_table(
     table = read_table(path, [_NAME, *_ERRORS], units)
     columns = {name: table.values[name].tolist() for name in _checked_columns(table, ignore)}
     at_entry = [*_ABOUT_ENTRY, *_SHIFTS] if columns.keys() & _ABOUT_ENTRY.keys() else []
-    entries, sense = [], _sense(setup)
+    entries, is_mirrored = [], _is_mirrored(setup)
     for row, element in enumerate(_elements(table, setup)):
         errors = {name: values[row] for name, values in columns.items() if values[row]}
         if madx := {name.upper(): errors.pop(name) for name in at_entry if name in errors}:
-            for name, value in changes_of(element, madx, **sense)[0].items():
+            for name, value in _from_madx(setup, element, madx, is_mirrored)[0].items():
                 errors[name] = errors.get(name, 0.0) + value
         entries.append((f"{table.source}, line {table.lines[row]}", element, errors))
     return entries, table.remarks

@@ -20,7 +20,8 @@ from .description import (
 from .drivers import Driver, RFSolenoid, WienFilter
 from .elements import Cavity, Dipole, Element, FieldRegion, Monitor, Solenoid, Steerer
 from .elements.base import ERROR_COLUMNS, MOTIONS, Magnet
-from .elements.on_orbit import OrbitDipole, OrbitKick, OrbitSteerer
+from .elements.on_orbit import OrbitDipole, OrbitKick
+from .elements.poles import POLES
 from .numbers import is_set, settings_of
 
 WITHOUT_ORBIT = (
@@ -32,7 +33,7 @@ _WITHOUT_FRINGE = (
     "These dipoles have no fringe fields, which in a real magnet undo most of a pitch: its effect "
     "is overstated."
 )
-_MOVING_THE_ORBIT = {*MOTIONS, "field_error", "kick_x", "kick_y", "k1l", "k2l", "tilt"}
+_MOVING_THE_ORBIT = {*MOTIONS, "field_error", *POLES, "tilt"}
 _WITHOUT_ENDS = (
     "The filter's field integrals are turned by its pitch and yaw, with no end fields. In a real "
     "filter those undo most of that, so this is the largest effect that the tilt can have."
@@ -121,16 +122,17 @@ def _ignored(element: Element, setup: Description) -> Iterable[str]:
             if isinstance(element, OrbitKick) and any(map(any, element.hides or ()))
             else (*ERROR_COLUMNS, "tilt")
         )
-    if isinstance(element, Solenoid):
+    if isinstance(element, Solenoid) and not element._poles():
         is_tilted = is_set(element.pitch) or is_set(element.yaw)
         is_long = is_set(element.length) or is_set(getattr(element, "field_length", 0.0))
         return (*(() if is_long else _SHIFTS), *(() if is_tilted else ("roll",)))
     if isinstance(element, Dipole):
         is_soft = any(map(is_set, element._softness()))
         return () if is_soft else ("hgap", "fint", "fintx")
-    is_uniform = isinstance(element, Steerer | OrbitSteerer) or (
-        isinstance(element, FieldRegion) and not is_set(element.b_z)
-    )
+    if isinstance(element, Steerer):
+        is_uniform = element._poles().keys() <= {"kick_x", "kick_y"}
+    else:
+        is_uniform = isinstance(element, FieldRegion) and not is_set(element.b_z)
     return ("dx", "dy") if is_uniform else ()
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, unknown
 from .elements import Element, FieldRegion, Monitor, Steerer
-from .elements.on_orbit import OrbitSteerer
 from .numbers import checked_count
 
 
@@ -91,7 +90,7 @@ def channels_of(
 ) -> tuple[list[Channel], list[Channel]]:
     """The readings, and the kicks in the planes that are read."""
     monitors = _matched("monitor", correction.monitors, elements, Monitor)
-    steering = Steerer | OrbitSteerer | FieldRegion
+    steering = Steerer | FieldRegion
     steerers = _matched("steerer", correction.steerers, elements, steering)
     read = {channel.plane for channel in monitors}
     if not (steerers := [channel for channel in steerers if channel.plane in read]):

@@ -12,6 +12,7 @@ from ..kernels.maths import scaled
 from .bmt import deflection, spin_rotation
 from .elements import Element, Solenoid
 from .elements.base import Changes, tilted
+from .elements.poles import WithoutPoles
 from .numbers import POSITIVE, WHOLE, Rule, Triple, Value, is_set, option, setting
 from .particle import LIGHT_SPEED, Beam
 
@@ -185,7 +186,7 @@ class WienFilter(Driver):
 
 
 @dataclass(frozen=True)
-class RFSolenoid(Solenoid, Driver):
+class RFSolenoid(WithoutPoles, Solenoid, Driver):
     """A solenoid with an RF field, which kicks the spin about z.
 
     Parameters

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..model.description import beam
 from ..model.elements import Cavity, Drift, Element, Monitor, Sextupole
 from ..model.elements.base import element_from_dict, element_to_json
-from ..model.elements.on_orbit import OnOrbit
+from ..model.elements.on_orbit import OnOrbit, OrbitMultipole, OrbitQuadrupole
 from ..model.setup import Setup
 from .grid import Grid
 
@@ -95,7 +95,8 @@ def _is_alike(
     then = element_from_dict(stored | {"name": now.name})
     learnt = _LEARNT if isinstance(now, OnOrbit | Monitor) else set()
     added = json.loads(element_to_json(now)).keys() - {"name", *stored} - learnt
-    if added or not isinstance(now, type(then)):
+    was_multipole = isinstance(now, OrbitMultipole) and isinstance(then, OrbitQuadrupole)
+    if added or not (isinstance(now, type(then)) or was_multipole):
         return False
     if any(getattr(then, field) != getattr(now, field) for field in stored.keys() - {"kind"}):
         return False

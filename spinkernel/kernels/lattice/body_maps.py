@@ -21,6 +21,8 @@ from .spin_rules import Point
 _SINE, _VERSINE, _REMAINDER = (
     tuple(1 / math.factorial(2 * n + first) for n in range(5, -1, -1)) for first in (1, 2, 3)
 )
+# A skew gradient focuses both planes with its square. Two kicks fall short of that by this much.
+_SKEW_FOCUSING = -(2 - math.sqrt(3)) / 12
 
 
 @inlined
@@ -50,11 +52,14 @@ def body_flows(flows: Rows, particles: Rows, count: int, stage: Rows, beam: Rows
     terms, half = stage + coef.POTENTIAL, 0.5 * stage[coef.STEP]
     e0, xx, yy, xxx, xyy = terms[0], terms[1], terms[2], terms[3], terms[4]
     by_field, by_speed = xx + 2.0 * h * e0, e0 * e0 / (beam[col.GAMMA] * beam[col.GAMMA])
+    skew = stage[coef.POLES + 1] / stage[coef.SLICES]
+    skew_focusing = _SKEW_FOCUSING * skew * skew
     for at in range(0, SIZE * count, SIZE):
         particle, flow = particles + at, flows + at
         magnetic, electric = particle[WEAKENING], 1.0 - particle[own.E_SHORTFALL]
         slow = 1.0 / (particle[own.GAMMA] * particle[own.GAMMA])
-        k_x, k_y = magnetic * (by_field + by_speed + h * k0 + k1), magnetic * (yy - k1)
+        k_x = magnetic * (by_field + by_speed + h * k0 + k1 + skew_focusing)
+        k_y = magnetic * (yy - k1 + skew_focusing)
         _store_flow(flow + coef.OUTER, coef.GAUSS_NODE * step, k_x, k_y)
         _store_flow(flow + coef.INNER, (1 - 2 * coef.GAUSS_NODE) * step, k_x, k_y)
         flow[coef.FOCUSING], flow[coef.FOCUSING + 1] = k_x, k_y

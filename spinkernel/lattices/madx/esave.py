@@ -11,8 +11,8 @@ from ...errors import InputError, unknown
 from ...kernels.lattice import findings as found
 from ...model.description import tolerant
 from ...model.dynamics.one_turn import solution
-from ...model.elements import Element
-from ...model.elements.on_orbit import OnOrbit, OrbitSteerer
+from ...model.elements import Element, Steerer
+from ...model.elements.on_orbit import OnOrbit
 from ...model.numbers import unchecked_copy
 from ...model.setup import Setup
 from ...tables.headers import size_of
@@ -104,7 +104,7 @@ def check_counted_once(setup: Setup, settings: Mapping[str, float], source: str)
     if setup.orbit != "closed" or not any(any(e.hides[0] + e.hides[1]) for e in magnets):
         return
     tabled = setup.replace(correction=None)
-    steerers = {magnet.name for magnet in magnets if isinstance(magnet, OrbitSteerer)}
+    steerers = {magnet.name for magnet in magnets if isinstance(magnet, Steerer)}
     # The kicks of a correction are in no column either, so the steerers may hide more.
     if any(_explains(tabled, settings, spared) for spared in (set(), steerers)):
         raise InputError(

@@ -1,12 +1,12 @@
 """One element of a MAD-X sequence, parted into its design and its errors."""
 
 from dataclasses import dataclass, field
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from ..design import LARGEST_FIELD_ERROR
+from ..errors_as_settings import STRENGTH
 from ..motions import AT_ENTRY
 
 _BENDS = ("sbend", "rbend")
@@ -40,7 +40,14 @@ _SWITCHES = {
     "changeref": ("patch_ang", "patch_trans"),
 }
 _RF = ("volt", "freq", "harmon", "lag")
-_STRENGTHS = ("k1", "k1s", "k2", "k2s", "k3", "k3s")
+# The field errors that TWISS looks at. In a thin multipole it takes them all.
+_SEEN = {
+    **dict.fromkeys(_BENDS, ("K0L", "K1L", "K2L")),
+    **dict.fromkeys(_KICKERS, ("K0L", "K0SL")),
+    "quadrupole": ("K1L", "K1SL"),
+    "sextupole": ("K2L", "K2SL"),
+    "octupole": ("K3L", "K3SL"),
+}
 
 
 @dataclass
@@ -50,8 +57,6 @@ class Node:
     design: dict[str, Any]
     is_foreign: bool = False  # switched on, and of a kind that we lack
     errors: dict[str, float] = field(default_factory=dict)  # which become settings
-    dipole_error: tuple[float, float] = (0.0, 0.0)  # which no setting holds, so the orbit must
-    ignored: list[str] = field(default_factory=list)
     rf: dict[str, float] = field(default_factory=dict)  # which the design's TWISS goes without
 
     @property
@@ -59,11 +64,18 @@ class Node:
         given = (f"{name}={_written(value)}" for name, value in self.design.items())
         return ", ".join([self.kind, *given])
 
+    @property
+    def unseen(self) -> list[str]:
+        """Its field errors that TWISS leaves out."""
+        fields = filter(STRENGTH.fullmatch, self.errors) if self.kind != "multipole" else ()
+        return [column for column in fields if column not in _SEEN.get(self.kind, ())]
+
     def unshown(self, bv: float) -> dict[str, float]:
         """The cells that TWISS leaves out, or fills with what it does not use."""
         cells = dict(self.rf)
         if self.kind == "multipole":
             cells["ANGLE"] = bv * self.design["angle"]
+            cells["K5SL"] = float(any([*self.design["knl"][4:], *self.design["ksl"][4:]]))
         if self.design.get("kill_ent_fringe"):
             fint, fintx = self.design["fint"], self.design["fintx"]
             cells |= {"E1": 0.0, "FINT": 0.0, "H1": 0.0, "FINTX": fint if fintx < 0 else fintx}
@@ -88,22 +100,16 @@ def node_of(element: Any, bv: float) -> Node:
     placed = element.align_errors._asdict() if element.align_errors else {}
     errors = {key: placed.get(key.lower(), 0) + values.get(key.lower(), 0) for key in AT_ENTRY}
     errors |= {key: placed.get(key.lower(), 0) for key in ("MREX", "MREY", "MSCALX", "MSCALY")}
-    fields = element.field_errors
-    normal, skew = (list(fields.dkn), list(fields.dks)) if fields else ([0.0], [0.0])
+    if fields := element.field_errors:
+        errors |= {f"K{order}L": value for order, value in enumerate(fields.dkn)}
+        errors |= {f"K{order}SL": value for order, value in enumerate(fields.dks)}
     if kind in _KICKERS:  # CORRECT keeps its kicks apart from those of the design
-        errors["HKICK"] = normal[0] + element.chkick * (kind != "vkicker")
-        errors["VKICK"] = skew[0] + element.cvkick * (kind != "hkicker")
-        normal[0] = skew[0] = 0.0
-    elif kind == "multipole":
-        errors["FIELD_ERROR"] = _part_multipole(node, normal, skew)
-        normal = skew = []
-    else:
-        errors["FIELD_ERROR"] = _part_thick(node, element.length, normal, skew)
+        errors["HKICK"] = element.chkick * (kind != "vkicker")
+        errors["VKICK"] = element.cvkick * (kind != "hkicker")
+    _part_strengths(node, element.length, errors)
     if kind in _BENDS and bv < 0 and not design["k0"]:  # without which the faces focus wrongly
         design["k0"] = design["angle"] / element.length
     node.errors = {key: value for key, value in errors.items() if value}
-    node.ignored = [f"K{order}L" for order, value in enumerate(normal) if value]
-    node.ignored += [f"K{order}SL" for order, value in enumerate(skew) if value]
     return node
 
 
@@ -116,49 +122,27 @@ def as_defined(element: Any) -> str:
     return Node(element.name, kind, given).definition
 
 
-def _relative(error: float, strength: float) -> float:
-    return error / strength if abs(error) < LARGEST_FIELD_ERROR * abs(strength) else 0.0
-
-
-def _part_thick(node: Node, length: float, normal: list[float], skew: list[float]) -> float:
-    """The error of the main field. The others join the design, and become 0 in the two lists."""
-    design, relative = node.design, 0.0
-    if not length:
-        return 0.0
-    if node.kind in _BENDS:
-        excess = normal[0] + (design["k0"] * length - design["angle"] if design["k0"] else 0.0)
-        if relative := _relative(excess, design["angle"]):
-            design["k0"] = 0.0
-        else:
-            node.dipole_error = normal[0], 0.0
-        normal[0] = 0.0
-    for name in (name for name in _STRENGTHS if name in design):
-        errors, order = skew if name.endswith("s") else normal, int(name[1])
-        if order < len(errors):
-            if node.kind not in _BENDS and not relative:
-                relative = _relative(errors[order] / length, design[name])
-            design[name] += errors[order] / length
-            errors[order] = 0.0
-    design |= {name: design[name] / (1 + relative) for name in _STRENGTHS if name in design}
-    return relative
-
-
-def _part_multipole(node: Node, normal: list[float], skew: list[float]) -> float:
-    """As ``_part_thick``. The main field is the lowest order, and the dipole field is apart."""
+def _part_strengths(node: Node, length: float, errors: dict[str, float]) -> None:
+    """A bend's field a little off its angle is an error, and a large error of a lens is design."""
     design = node.design
-    knl, ksl = (list(design[name]) or [0.0] for name in ("knl", "ksl"))
-    if angle := design["angle"] or knl[0]:
-        relative = _relative(normal[0] + knl[0] - angle, angle)
-        if relative:
-            knl[0], normal[0] = angle, 0.0
-    else:
-        orders = list(zip(knl, normal, strict=False))[1:]
-        relative = next((_relative(error, strength) for strength, error in orders if strength), 0.0)
-    node.dipole_error = normal[0], skew[0]
-    for name, own, errors in (("knl", knl, normal), ("ksl", ksl, skew)):
-        higher = zip_longest(own[1:], errors[1:], fillvalue=0.0)
-        design[name] = [own[0], *np.trim_zeros([(a + b) / (1 + relative) for a, b in higher], "b")]
-    return relative
+    if node.kind == "multipole":
+        knl = design["knl"] = [*design["knl"], 0.0, 0.0][: max(2, len(design["knl"]))]
+        if _is_small(excess := knl[0] - design["angle"], design["angle"]):
+            knl[0], errors["K0L"] = design["angle"], errors.get("K0L", 0.0) + excess
+        if not _is_small(errors.get("K1L", 0.0), knl[1]):
+            knl[1] += errors.pop("K1L", 0.0)
+    elif node.kind in _BENDS and length:
+        if _is_small(excess := design["k0"] * length - design["angle"], design["angle"]):
+            design["k0"], errors["K0L"] = 0.0, errors.get("K0L", 0.0) + excess
+        errors["K1SL"] = errors.get("K1SL", 0.0) + design.pop("k1s") * length  # unseen by TWISS
+    elif node.kind == "quadrupole" and length:
+        error = errors.get("K1L", 0.0)
+        if error and not _is_small(error, design["k1"] * length):
+            design["k1"] += errors.pop("K1L") / length
+
+
+def _is_small(error: float, strength: float) -> bool:
+    return abs(error) < LARGEST_FIELD_ERROR * abs(strength)
 
 
 def _written(value: Any) -> str:

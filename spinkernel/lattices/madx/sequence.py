@@ -164,8 +164,10 @@ def _design(
         for column, value in node.unshown(beam["BV_FLAG"]).items():
             columns[column][row] = value
     notes = []
-    if ignored := [f"{node.name} ({column})" for node in nodes for column in node.ignored]:
-        notes.append(f"As in MAD-X's TWISS, these errors are left out: {listed(ignored)}.")
+    if unseen := [f"{node.name} ({column})" for node in nodes for column in node.unseen]:
+        notes.append(
+            f"MAD-X's TWISS leaves out these fields, so its orbit differs: {listed(unseen)}."
+        )
     return Design(table_of(source, headers, columns), [node.errors for node in nodes], notes)
 
 
@@ -174,10 +176,4 @@ def _program(nodes: list[Node], bv: float) -> str:
     lines += [f"e{index}: {node.definition};" for index, node in enumerate(nodes)]
     members = ",\n".join(f"e{index}" for index in range(len(nodes)))
     lines.append(f"ring: line=({members}); use, sequence=ring;")
-    for index, node in enumerate(nodes):
-        if any(node.dipole_error):
-            lines.append(
-                f"select, flag=error, clear; select, flag=error, range=e{index}; efcomp, "
-                f"dkn={{{node.dipole_error[0]!r}}}, dks={{{node.dipole_error[1]!r}}};"
-            )
     return "\n".join(lines)

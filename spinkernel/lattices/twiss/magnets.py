@@ -4,6 +4,8 @@ import cmath
 from typing import Any
 
 from ...model.elements import Drift, Element, Monitor
+from ...model.elements.base import Overlap
+from ...model.elements.from_table import as_tabled
 from ...model.elements.on_orbit import (
     OrbitDipole,
     OrbitEdge,
@@ -14,9 +16,10 @@ from ...model.elements.on_orbit import (
     OrbitSolenoid,
     OrbitSteerer,
 )
+from ...model.elements.poles import by_name
 from .cavities import cavity_of
 from .design_bends import design_bend, upright
-from .rows import Row
+from .rows import HIGHER_ORDERS, Row, listed
 
 _MONITORS = {"MONITOR": "xy", "HMONITOR": "x", "VMONITOR": "y"}
 _STEERERS = {"KICKER": "xy", "TKICKER": "xy", "HKICKER": "x", "VKICKER": "y"}
@@ -25,7 +28,9 @@ _FIELD_FREE = {
     *("COLLIMATOR", "ECOLLIMATOR", "RCOLLIMATOR", "RFCAVITY"),
 }
 _STRAIGHT = {*_STEERERS, "SEXTUPOLE", "OCTUPOLE", "DIPEDGE", "QUADRUPOLE", "MULTIPOLE", "SOLENOID"}
-KNOWN = {*_FIELD_FREE, *_STRAIGHT, "SBEND", "RBEND"}
+_BENDS = {"SBEND", "RBEND", "MULTIPOLE"}
+KNOWN = {*_FIELD_FREE, *_STRAIGHT, *_BENDS}
+_KINDS: dict[str, Any] = {"QUADRUPOLE": OrbitQuadrupole, "SEXTUPOLE": OrbitSextupole}
 
 _NO_DEFLECTION = 1e-8  # rad
 # What the closed orbit needs beyond the columns of the fixed one
@@ -49,6 +54,16 @@ def lacking_columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(needed))
 
 
+def on_higher_orders(rows: list[Row]) -> list[str]:
+    """The note on multipoles that no setting holds."""
+    if not (names := [row.name for row in rows if any(map(row.cells.get, HIGHER_ORDERS))]):
+        return []
+    return [
+        f"These have multipoles above the octupole, which act only on the lattice's own orbit and "
+        f"are left out of any change: {listed(names)}."
+    ]
+
+
 def element_of(
     row: Row, fringe: bool, G: float, momentum_ratio: float, clockwise: bool, f_rev: float
 ) -> Element:
@@ -59,7 +74,8 @@ def element_of(
     if row.kind == "SOLENOID":
         extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
         angle = -(1 + G) / momentum_ratio * row["KSI"] + 0.0
-        return OrbitSolenoid(row.name, angle, field_length=extent, **common)
+        poles = _with_tabled(_poles(row, 1 / momentum_ratio, -tilt_of(row)))
+        return OrbitSolenoid(row.name, angle, field_length=extent, **poles, **common)
     angle, tilt = design_bend(row)
     if angle:
         return _dipole(row, angle, tilt, fringe, momentum_ratio, clockwise)
@@ -72,6 +88,8 @@ def _field_free(row: Row, f_rev: float) -> Element:
     (_, px, _, py), (_, px_out, _, py_out) = row.orbit.tolist()
     if max(abs(px_out - px), abs(py_out - py)) > _NO_DEFLECTION:
         raise row.error("the orbit is deflected where there is no field: is a row missing?")
+    if row.length < 0 and row.kind not in ("RFCAVITY", *_MONITORS):
+        return Overlap(row.name, length=row.length)
     if row.kind == "RFCAVITY":
         return cavity_of(row, f_rev)
     if row.kind in _MONITORS:
@@ -79,33 +97,51 @@ def _field_free(row: Row, f_rev: float) -> Element:
     return Drift(row.name, length=row.length)
 
 
-def _straight(row: Row, common: dict[str, Any], scale: float) -> Element:
-    def strength(column: str) -> float:
-        return scale * row.cells.get(column, 0.0)
+def _poles(row: Row, scale: float, lean: float = 0.0) -> dict[str, Any]:
+    """As settings, in a frame that is turned by ``lean`` against the row's own."""
+    cell = row.cells.get
+    if row.kind in _STEERERS or row.by_xtrack:
+        dipole = complex(-cell("HKICK", 0.0), cell("VKICK", 0.0))
+    else:
+        dipole = complex(cell("K0L", 0.0), cell("K0SL", 0.0)) * (row.kind in _BENDS)
+    orders = [dipole, *(complex(cell(f"K{n}L", 0.0), cell(f"K{n}SL", 0.0)) for n in (1, 2, 3))]
+    if lean:
+        orders = [k * cmath.exp(1j * (n + 1) * lean) for n, k in enumerate(orders)]
+    return {name: scale * value for name, value in by_name(orders).items() if value}
 
-    tilt = row.cells.get("ROT_S_RAD" if row.by_xtrack else "TILT", 0.0)
+
+def _with_tabled(poles: dict[str, Any], *, always: bool = False) -> dict[str, Any]:
+    tabled = as_tabled(poles)
+    return poles | {"tabled": tabled} if always or any(tabled) else poles
+
+
+def tilt_of(row: Row) -> float:
+    return row.cells.get("ROT_S_RAD" if row.by_xtrack else "TILT", 0.0)
+
+
+def _straight(row: Row, common: dict[str, Any], scale: float) -> Element:
+    tilt = tilt_of(row)
     if row.kind in _STEERERS:
-        kicks: dict[str, Any] = {"kick_x": strength("HKICK"), "kick_y": strength("VKICK")}
-        return OrbitSteerer(row.name, tilt=tilt, planes=_STEERERS[row.kind], **kicks, **common)
+        poles = _with_tabled(_poles(row, scale), always=True)
+        return OrbitSteerer(row.name, tilt=tilt, planes=_STEERERS[row.kind], **poles, **common)
     if row.kind == "DIPEDGE":
         if not {"H1", "E1"} <= row.cells.keys():
             return OrbitKick(row.name, **common)
         face = {name.lower(): row.cells.get(name, 0.0) for name in ("E1", "HGAP", "FINT")}
-        return OrbitEdge(row.name, tilt=tilt, curvature=strength("H1"), **face, **common)
-    sextupole, octupole = (complex(strength(f"K{n}L"), strength(f"K{n}SL")) for n in (2, 3))
-    if row.kind == "SEXTUPOLE" and not octupole:
-        k2l, lean = upright(sextupole.real, sextupole.imag, poles=6)
-        return OrbitSextupole(row.name, k2l=k2l, tilt=tilt + lean, **common)
-    k1l, lean = 0.0, 0.0
-    if row.kind not in ("SEXTUPOLE", "OCTUPOLE"):
-        k1l, lean = upright(scale * row["K1L"], strength("K1SL"), poles=4)
-        tilt = row["TILT"] if k1l or row.kind == "QUADRUPOLE" else tilt
-    if row.kind == "QUADRUPOLE":
-        return OrbitQuadrupole(row.name, k1l, tilt=tilt + lean, **common)
-    sextupole, octupole = sextupole * cmath.exp(3j * lean), octupole * cmath.exp(4j * lean)
-    higher: dict[str, Any] = {"k2l": sextupole.real, "k2sl": sextupole.imag}
-    higher |= {"k3l": octupole.real, "k3sl": octupole.imag}
-    return OrbitMultipole(row.name, k1l, tilt=tilt + lean, **higher, **common)
+        return OrbitEdge(row.name, tilt=tilt, curvature=scale * row["H1"], **face, **common)
+    order = {"SEXTUPOLE": 2, "OCTUPOLE": 0}.get(row.kind, 1)
+    normal = row["K1L"] if order == 1 else row.cells.get("K2L", 0.0)
+    skew = row.cells.get(f"K{order}SL", 0.0) if order else 0.0
+    if row.kind == "QUADRUPOLE" or (order == 1 and (normal or skew)):
+        tilt = row["TILT"]
+    # A magnet that is purely skew is a normal one with a tilt, which has a faster map.
+    strength, lean = upright(0.0, 0.0 if normal else scale * skew, poles=2 * order + 2)
+    poles = _poles(row, scale, lean)
+    if lean:
+        poles |= {f"k{order}l": strength, f"k{order}sl": 0.0}
+    kind = _KINDS.get(row.kind, OrbitMultipole)
+    poles = _with_tabled(poles, always=kind is not OrbitQuadrupole)
+    return kind(row.name, tilt=tilt + lean, **poles, **common)
 
 
 def _dipole(
@@ -115,6 +151,10 @@ def _dipole(
     sense = 1.0 if clockwise else -1.0
     orbit, extent, shape = row.orbit.copy(), row.length, {}
     field = angle
+    row["K1L"]  # which a table must show
+    # Its main field is no kick. MAD-X's design orbit follows a skew one too.
+    poles = _poles(row, 1 / momentum_ratio, tilt - row["TILT"])
+    poles = {n: k for n, k in poles.items() if n != "kick_x" and (row.by_xtrack or n != "kick_y")}
     if not row.length:
         extent = row["LRAD"] if fringe else 0.0
         if fringe and not extent:
@@ -137,8 +177,7 @@ def _dipole(
         sense * angle,
         clockwise=clockwise,
         tilt=tilt,
-        k1l=row["K1L"] / momentum_ratio,
-        k2l=row.cells.get("K2L", 0.0) / momentum_ratio,
+        **_with_tabled(poles),
         field_ratio=field / angle / momentum_ratio,
         fringe=fringe,
         orbit=orbit,

@@ -21,7 +21,7 @@ from .cavities import voltages
 from .closing import with_closed_orbit
 from .design_bends import one_turn
 from .idle import without_idle
-from .magnets import element_of
+from .magnets import element_of, on_higher_orders
 from .rows import Row, Twiss
 from .table import read_twiss
 
@@ -141,7 +141,7 @@ def ring_of(
     f_rev = speed / twiss.circumference if twiss.circumference else math.inf
     ratio = twiss.momentum_ratio
     elements = [element_of(row, fringe, species.G, ratio, clockwise, f_rev) for row in rows]
-    notes = [*about_beam, *twiss.notes, *about_bends, *about_idle, *notes]
+    notes = [*about_beam, *twiss.notes, *about_bends, *about_idle, *on_higher_orders(rows), *notes]
     if rows[0].by_xtrack and "E1" not in rows[0].cells:
         notes += _face_angles(elements, species.G * math.hypot(1, momentum / species.mass))
     if not fringe:

@@ -6,6 +6,7 @@ from typing import Any
 from ...errors import InputError
 from ...kernels.arrays import Floats
 
+HIGHER_ORDERS = ("K4L", "K4SL", "K5L", "K5SL")  # a live lattice puts any beyond in the last
 _XTRACK_COLUMNS = {"L": "LENGTH", "LRAD": "LENGTH", "TILT": "ROT_S_RAD", "KSI": "KS"}
 
 

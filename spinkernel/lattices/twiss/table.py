@@ -11,7 +11,7 @@ from ..xtrack.rows import kind_of, with_whole_rbends
 from .beam import header_of, momentum_ratio
 from .reversal import REVERSED, turned_round
 from .rounding import ORBIT, rounding_of
-from .rows import Row, Twiss, remedy
+from .rows import HIGHER_ORDERS, Row, Twiss, remedy
 from .tfs_format import TfsTable, read_tfs_table
 
 _TEXTS = ("NAME", "KEYWORD", "ELEMENT_TYPE")
@@ -20,7 +20,7 @@ COLUMNS = (
     *("S", "L", "ANGLE", "TILT", "E1", "E2", "K0L", "K0SL", "K1L", "K1SL", "KSI", "LRAD", "PT"),
     *(*ORBIT, "LENGTH", "ROT_S_RAD", "KS", "DELTA", "VOLT", "BBCHARGE"),
     *("K2L", "K2SL", "K3L", "K3SL", "HKICK", "VKICK", "HGAP", "FINT", "FINTX", "H1", "H2"),
-    *("FREQ", "HARMON", "LAG"),
+    *("FREQ", "HARMON", "LAG", *HIGHER_ORDERS),
 )
 _SUMMING = 2e-7  # relative: the least slack in the positions
 _NOT_CLOSED = 2e-6  # m or rad: MAD-X ends its search at 1e-6

@@ -182,7 +182,7 @@ def _take_field_error(magnet: Any) -> float:
             setattr(magnet, name, getattr(magnet, name) / (1 + relative))
     for name in _ARRAYS:
         array = getattr(magnet, name)
-        array[1:] = np.array(array)[1:] / (1 + relative)  # a stray kick stays in the orbit
+        array[:] = np.array(array) / (1 + relative)
     if order < len(magnet.knl_rel):
         magnet.knl_rel[order] = 0.0
     if order < len(magnet.knl):

@@ -58,8 +58,9 @@ def meeting_their_table(elements: Sequence[Element], beam: Beam) -> list[Element
     ends[:, :, ::2] += ends[:, :, 1::2] * np.outer(extent, [0.5, -0.5])[:, :, None]
 
     table, codes = program.table.copy(), program.codes.copy()
-    table[stages[places], col.JUMP : col.JUMP + 4] = ends[:, 0]
-    codes[stages[places], col.FLAGS] |= col.RESTART | col.TABLED
+    first = np.concatenate([[0], stages[:-1] + 1])
+    table[first[places], col.JUMP : col.JUMP + 4] = ends[:, 0]
+    codes[first[places], col.FLAGS] |= col.RESTART | col.TABLED
     probe = dataclasses.replace(program, table=table, codes=codes)
     trail = run_kernel(probe, room_for(probe, ()), found.RECORD).trail
     within = ends[:, 1] - by_sample(trail, len(codes), 1)[stages[places], :4, 0]
@@ -78,6 +79,7 @@ def meeting_their_table(elements: Sequence[Element], beam: Beam) -> list[Element
     for index, magnet, (jump, inside) in zip(places, magnets, hidden.tolist(), strict=True):
         if any(jump) or any(inside):
             ring[index] = unchecked_copy(magnet, {"hides": (tuple(jump), tuple(inside))})
-            if any(magnet.orbit[0]):  # then its flags say already that it has something to hide
+            # Off the axis, its flags say already that it has something to hide.
+            if any(magnet.orbit[0]) and first[index] == stages[index]:
                 inherit_stage(ring[index], magnet, col.JUMP, jump + inside)
     return ring

@@ -12,6 +12,7 @@ from ...errors import InputError, one_of
 from ...kernels.lattice import stages as col
 from ...kernels.maths import turned
 from ..numbers import (
+    FINITE,
     NOT_NEGATIVE,
     Remembering,
     Triple,
@@ -283,6 +284,13 @@ class Drift(Element):
     >>> Drift("L1", length=2.5).length
     2.5
     """
+
+
+@dataclass(frozen=True)
+class Overlap(Drift):
+    """A lattice's drift of negative length, where its neighbours reach into each other."""
+
+    length: float = field(default=0.0, kw_only=True, metadata=_LENGTH | {"rule": FINITE})
 
 
 @dataclass(frozen=True)

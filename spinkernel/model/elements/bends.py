@@ -13,7 +13,7 @@ from ..bmt import spin_rotation
 from ..numbers import NOT_NEGATIVE, Rule, Triple, Value, checked_count, is_set, option, setting
 from ..particle import Beam
 from .base import Changes, Element, Magnet, Stage, cos_sin, stage
-from .multipoles import multipole_field, quadrupole_field
+from .poles import WithPoles, pole_field
 
 FACE_ANGLE = Rule("an angle within ±π/2", lambda angle: abs(angle) < np.pi / 2)
 
@@ -54,7 +54,7 @@ class _Bend(Magnet):
 
 
 @dataclass(frozen=True)
-class Dipole(_Bend):
+class Dipole(_Bend, WithPoles):
     """A bending magnet.
 
     On a closed orbit it is a rigid body with pole faces and the fields at its ends, or a thin kick
@@ -78,8 +78,10 @@ class Dipole(_Bend):
     e1, e2 : float, optional
         The angles of its entry and exit faces in rad: 0 for a sector, and half of ``angle`` for a
         rectangle.
-    k1l, k2l : float, optional
-        Its integrated gradient in 1/m and sextupole strength in 1/m², with MAD-X's signs.
+    kick_x, kick_y : float, optional
+        Deflections towards +x and +y in rad, spread along it.
+    k1l, k1sl, k2l, k2sl, k3l, k3sl : float, optional
+        Normal and skew multipoles, spread along it: MAD-X's integrated strengths in 1/mⁿ.
     hgap : float, optional
         Half its gap in m. With ``fint`` it makes the ends soft.
     fint, fintx : float, optional
@@ -93,8 +95,6 @@ class Dipole(_Bend):
 
     e1: float = option("rad", rule=FACE_ANGLE)
     e2: float = option("rad", rule=FACE_ANGLE)
-    k1l: float = option("1/m")
-    k2l: float = option("1/m²")
     hgap: float = option("m", rule=NOT_NEGATIVE)
     fint: float = option("1")
     fintx: float | None = option("1", None)
@@ -118,12 +118,8 @@ class Dipole(_Bend):
         return [spin_rotation(beam, self._field_on_design(beam), bend=beam.sense * self.angle)]
 
     def _field_on_design(self, beam: Beam) -> Triple:
-        b = self.field_integrals(beam)
-        if is_set(self.k1l):
-            b = added(b, quadrupole_field(self.k1l, -self.dx, -self.dy, 0.0))
-        if is_set(self.k2l):
-            b = added(b, multipole_field((0.0, 0.0, self.k2l), -self.dx, -self.dy, 0.0))
-        return b
+        b, poles = self.field_integrals(beam), self._poles()
+        return added(b, pole_field(poles, -self.dx, -self.dy, 0.0)) if poles else b
 
     def _softness(self) -> tuple[Value, Value]:
         last = self.fint if self.fintx is None else self.fintx
@@ -131,7 +127,7 @@ class Dipole(_Bend):
 
     def _columns(self, beam: Beam) -> Stage:
         sign, soft = -beam.sense, self._softness()
-        columns = {col.ANGLE: sign * self.angle, col.K1: self.k1l, col.K2: self.k2l}
+        columns = {col.ANGLE: sign * self.angle} | self._pole_columns()
         faces = {col.FACE: sign * self.e1, col.FACE + 1: sign * self.e2}
         ends = {col.K0: columns[col.ANGLE], col.SOFTNESS: soft[0], col.SOFTNESS + 1: soft[1]}
         return self._placement() | columns | faces | ends
@@ -149,7 +145,8 @@ class Dipole(_Bend):
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
         require_flip(self.name, polarity)
         ends = {} if self.fintx is None else {"fint": self.fintx, "fintx": self.fint}
-        return self._mirrored(k2l=-1.0) | {"e1": self.e2, "e2": self.e1} | ends
+        ends |= {"e1": self.e2, "e2": self.e1}
+        return self._mirrored() | self._mirrored_poles(polarity) | ends
 
 
 @dataclass(frozen=True)

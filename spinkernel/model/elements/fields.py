@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ...errors import InputError
 from ...kernels.lattice import stages as col
-from ...kernels.maths import scaled
+from ...kernels.lattice.coefficients import GAUSS_NODE
+from ...kernels.maths import added, scaled
 from ..bmt import deflection, spin_rotation
 from ..numbers import Triple, Value, is_set, setting
 from ..particle import Beam
 from .base import Changes, Movable, Stage, stage, tilted
 from .bends import require_flip
+from .poles import WithPoles
+
+Piece = tuple[int, Stage, int]  # the kind, the columns and the flags of a stage
 
 _STRAY = 1e-3  # rad: a field region that deflects more is a bending magnet
+_SLICES = 16  # of a solenoid with multipoles, which act at two Gauss nodes in each
 
 
 def _as_moved(magnet: Movable, vector: Triple) -> Triple:
@@ -25,17 +31,17 @@ def _as_moved(magnet: Movable, vector: Triple) -> Triple:
     )
 
 
-def solenoid_stage(columns: Stage, twist: Value, is_long: bool, flags: int = col.FRINGE) -> Stage:
+def solenoid_piece(columns: Stage, twist: Value, is_long: bool) -> Piece:
     """With no extent, a solenoid does not focus or couple, but its tilt still steers."""
     if is_long:
-        return stage(col.SOLENOID, columns | {col.TWIST: twist}, flags)
+        return col.SOLENOID, columns | {col.TWIST: twist}, col.FRINGE
     acting = {column: columns[column] for column in (col.ERROR, col.ROLL, col.PITCH, col.YAW)}
     is_tilted = is_set(columns[col.PITCH]) or is_set(columns[col.YAW])
-    return stage(col.THIN_SOLENOID, acting | {col.TURN + 2: twist}, col.LEANING * is_tilted)
+    return col.THIN_SOLENOID, acting | {col.TURN + 2: twist}, col.LEANING * is_tilted
 
 
 @dataclass(frozen=True)
-class Solenoid(Movable):
+class Solenoid(Movable, WithPoles):
     """A magnet with its field along the beam, which turns the spin about z.
 
     On a closed orbit, one with a length also focuses and couples the planes. One with no length
@@ -49,6 +55,10 @@ class Solenoid(Movable):
         The spin's rotation in rad. An angle of π is a full Siberian snake.
     field_integral : float, optional
         In T·m. Its rotation adds to ``angle``.
+    kick_x, kick_y : float, optional
+        Deflections towards +x and +y in rad, spread along it.
+    k1l, k1sl, k2l, k2sl, k3l, k3sl : float, optional
+        Normal and skew multipoles, spread along it: MAD-X's integrated strengths in 1/mⁿ.
     length : float, optional
         In m.
     dx, dy, ds : float, optional
@@ -79,16 +89,49 @@ class Solenoid(Movable):
         return twist + self.angle / (1 + beam.G)
 
     def rotations(self, beam: Beam) -> list[Triple]:
+        own = self._own_rotation(beam)
+        if not self._poles():
+            return [own]
+        return [added(own, spin_rotation(beam, self._pole_field(0.0, 0.0)))]
+
+    def _own_rotation(self, beam: Beam) -> Triple:
         x, y, z = _as_moved(self, (0.0, 0.0, self._rotation(beam)))
         if not is_set(self.pitch) and not is_set(self.yaw):
-            return [(0.0, 0.0, z)]
-        return [spin_rotation(beam, scaled(1 / (1 + beam.G), (x, y, z)))]
+            return 0.0, 0.0, z
+        return spin_rotation(beam, scaled(1 / (1 + beam.G), (x, y, z)))
 
     def _stages(self, beam: Beam) -> list[Stage]:
-        return [solenoid_stage(self._placement(), self._twist(beam), self._is_thick())]
+        return [stage(*piece) for piece in self._pieces(beam, self._is_thick())]
+
+    def _pieces(self, beam: Beam, is_long: bool, lrad: float = 0.0) -> list[Piece]:
+        """One, unless it has multipoles: then short solenoids, with thin lenses between them."""
+        whole, twist, poles = self._placement(), self._twist(beam), self._pole_columns()
+        if not poles or not self._is_thick():
+            own = solenoid_piece(whole | {col.LRAD: lrad}, twist, is_long)
+            half = col.LENS, whole | {c: k / 2 for c, k in poles.items()}, col.FRINGE
+            return [half, own, half] if poles else [own]
+
+        def placed(start: float, end: float) -> Stage:
+            """A part of the rigid whole, between two shares of its length."""
+            lever = self.length * ((start + end) / 2 - 0.5)
+            part = whole | {col.LENGTH: self.length * (end - start) if end > start else 0.0}
+            if is_set(self.pitch) or is_set(self.yaw):
+                x, y, z = tilted((0.0, 0.0, lever), self)
+                part |= {col.DX: self.dx + x, col.DY: self.dy + y, col.DS: self.ds + (z - lever)}
+            return part
+
+        nodes = [(n + at) / _SLICES for n in range(_SLICES) for at in (GAUSS_NODE, 1 - GAUSS_NODE)]
+        lens = {column: strength / len(nodes) for column, strength in poles.items()}
+        pieces = []
+        for start, end in pairwise([0.0, *nodes, 1.0]):
+            pieces.append(solenoid_piece(placed(start, end), twist * (end - start), True))
+            pieces.append((col.LENS, placed(end, end) | lens, col.FRINGE))
+        return pieces[:-1]
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        return self._mirrored(angle=polarity, field_integral=polarity)
+        return self._mirrored(angle=polarity, field_integral=polarity) | self._mirrored_poles(
+            polarity
+        )
 
 
 @dataclass(frozen=True)
@@ -172,7 +215,9 @@ class FieldRegion(Movable):
             place = {col.LENGTH: self.length / 2, col.DX: self.dx + side * self.length * self.yaw}
             place[col.DY] = self.dy - side * self.length * self.pitch
             twist = beam.per_tesla_metre * self.b_z / 2
-            halves.append(solenoid_stage(self._placement() | place, twist, self._is_thick()))
+            halves.append(
+                stage(*solenoid_piece(self._placement() | place, twist, self._is_thick()))
+            )
         middle = stage(col.FIELD, self._placement() | kicks | {col.LENGTH: 0.0})
         return [halves[0], middle, halves[1]]
 

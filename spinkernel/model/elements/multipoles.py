@@ -2,37 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from ...errors import InputError, one_of
 from ...kernels.lattice import stages as col
 from ..bmt import spin_rotation
 from ..numbers import Triple, Value, is_set, option, setting
 from ..particle import Beam
-from .base import PLANES, Changes, Magnet, Movable, Stage, cos_sin, stage
-
-
-def quadrupole_field(k1l: Value, x: Value, y: Value, roll: Value) -> Triple:
-    """``-q ∫B dz / p`` at (x, y) from a quadrupole's centre."""
-    cosine, sine = cos_sin(2 * roll)
-    return k1l * (sine * x - cosine * y), -k1l * (cosine * x + sine * y), 0.0
-
-
-def multipole_field(poles: Sequence[Value], x: Value, y: Value, roll: Value) -> Triple:
-    """The same for the complex strengths k0l + i·k0sl, k1l + i·k1sl, and so on."""
-    back = np.exp(-1j * roll)
-    place, total = (x + 1j * y) * back, 0j
-    for order in reversed(range(len(poles))):
-        total = poles[order] + total * place / (order + 1)
-    total = total * back
-    return -total.imag, -total.real, 0.0
+from .base import PLANES, Changes, Movable, Stage, stage
+from .poles import WithPoles, quadrupole_field
 
 
 @dataclass(frozen=True)
-class Steerer(Movable):
+class Steerer(Movable, WithPoles):
     """A magnet that deflects the beam a little, and that an ``OrbitCorrection`` may set.
 
     Parameters
@@ -43,6 +25,8 @@ class Steerer(Movable):
         The deflections towards +x and +y, in rad.
     planes : {"xy", "x", "y"}, optional
         The planes in which an orbit correction may use it.
+    k1l, k1sl, k2l, k2sl, k3l, k3sl : float, optional
+        Normal and skew multipoles, spread along it: MAD-X's integrated strengths in 1/mⁿ.
     length : float, optional
         In m.
     dx, dy, ds : float, optional
@@ -67,16 +51,13 @@ class Steerer(Movable):
         one_of(f"planes of {self.name}", self.planes, PLANES)
 
     def rotations(self, beam: Beam) -> list[Triple]:
-        (cosine, sine), size = cos_sin(self.roll), 1 + self.field_error
-        x, y = -size * self.kick_y, size * self.kick_x
-        return [spin_rotation(beam, (cosine * x - sine * y, sine * x + cosine * y, 0.0))]
+        return [spin_rotation(beam, self._pole_field(0.0, 0.0))]
 
     def _stages(self, beam: Beam) -> list[Stage]:
-        kicks = {col.KICK_X: self.kick_x, col.KICK_Y: self.kick_y}
-        return [stage(col.LENS, self._placement() | kicks)]
+        return [stage(self._straight_kind(), self._placement() | self._pole_columns())]
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        return self._mirrored(kick_x=-polarity, kick_y=polarity)
+        return self._mirrored() | self._mirrored_poles(polarity)
 
     def _kicks(self, beam: Beam) -> tuple[Value, Value]:
         return self.kick_x, self.kick_y
@@ -86,7 +67,7 @@ class Steerer(Movable):
 
 
 @dataclass(frozen=True)
-class Quadrupole(Magnet):
+class Quadrupole(WithPoles):
     """A magnetic quadrupole. On a closed orbit it is thick if it has a length.
 
     Parameters
@@ -97,6 +78,10 @@ class Quadrupole(Magnet):
         The integrated strength in 1/m, positive if it focuses in x.
     x, y : float, optional
         Where the beam crosses it on a fixed orbit, in m. A closed orbit finds that itself.
+    kick_x, kick_y : float, optional
+        Deflections towards +x and +y in rad, spread along it.
+    k1sl, k2l, k2sl, k3l, k3sl : float, optional
+        Normal and skew multipoles, spread along it: MAD-X's integrated strengths in 1/mⁿ.
     dx, dy, ds : float, optional
         Its shift in m.
     roll, pitch, yaw : float, optional
@@ -124,9 +109,7 @@ class Quadrupole(Magnet):
     field_error: float = option("1")
 
     def rotations(self, beam: Beam) -> list[Triple]:
-        k1l = self.k1l * (1 + self.field_error)
-        b = quadrupole_field(k1l, self.x - self.dx, self.y - self.dy, self.roll)
-        return [spin_rotation(beam, b)]
+        return [spin_rotation(beam, self._pole_field(self.x, self.y))]
 
     def _stages(self, beam: Beam) -> list[Stage]:
         if is_set(self.x) or is_set(self.y):
@@ -134,11 +117,13 @@ class Quadrupole(Magnet):
                 f"{self.name}.x and {self.name}.y place the beam on a fixed orbit. A closed orbit "
                 "finds that place itself: leave them at 0, and move the magnet by dx and dy"
             )
-        kind = col.QUADRUPOLE if self._is_thick() else col.LENS
-        return [stage(kind, self._placement() | {col.K1: self.k1l})]
+        return [stage(self._straight_kind(), self._placement() | self._pole_columns())]
+
+    def _straight_kind(self) -> int:
+        return col.QUADRUPOLE if self._is_thick() else col.LENS
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        return self._mirrored(k1l=polarity, x=-1.0)
+        return self._mirrored(x=-1.0) | self._mirrored_poles(polarity)
 
 
 @dataclass(frozen=True)
@@ -184,7 +169,7 @@ class ElectricQuadrupole(Movable):
 
 
 @dataclass(frozen=True)
-class Sextupole(Movable):
+class Sextupole(Movable, WithPoles):
     """A magnetic sextupole. Off its axis it acts as a quadrupole and a steerer too.
 
     Parameters
@@ -193,6 +178,10 @@ class Sextupole(Movable):
         Unique in its ring.
     k2l : float
         The integrated strength in 1/m². As in MAD-X, it deflects by −k2l·(x² − y²)/2 in x.
+    kick_x, kick_y : float, optional
+        Deflections towards +x and +y in rad, spread along it.
+    k1l, k1sl, k2sl, k3l, k3sl : float, optional
+        Normal and skew multipoles, spread along it: MAD-X's integrated strengths in 1/mⁿ.
     length : float, optional
         In m.
     dx, dy, ds : float, optional
@@ -211,11 +200,10 @@ class Sextupole(Movable):
     k2l: float = setting("1/m²")
 
     def rotations(self, beam: Beam) -> list[Triple]:
-        poles = (0.0, 0.0, self.k2l * (1 + self.field_error))
-        return [spin_rotation(beam, multipole_field(poles, -self.dx, -self.dy, self.roll))]
+        return [spin_rotation(beam, self._pole_field(0.0, 0.0))]
 
     def _stages(self, beam: Beam) -> list[Stage]:
-        return [stage(col.LENS, self._placement() | {col.K2: self.k2l})]
+        return [stage(self._straight_kind(), self._placement() | self._pole_columns())]
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        return self._mirrored(k2l=-polarity)
+        return self._mirrored() | self._mirrored_poles(polarity)

@@ -1,27 +1,21 @@
-"""Magnets from a TWISS table, with the orbit that the optics code found at their two ends.
-
-That orbit may hold errors that no column shows, so it stays the reference. With the orbit fixed,
-changed settings add their fields on it. With the orbit closed, each magnet is its own map plus what
-it ``hides``: the constant kick and shift that make the map meet the table.
-"""
+"""The kinds of magnet in a TWISS table, and how each turns the spin on that table's orbit."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...errors import InputError, one_of
+from ...errors import InputError
 from ...kernels.lattice import spin_rules as rules
 from ...kernels.lattice import stages as col
 from ...kernels.maths import added, scaled, turned
+from ..bmt import spin_rotation
 from ..numbers import (
     NOT_NEGATIVE,
     Triple,
     Value,
-    checked_array,
     checked_flag,
     checked_number,
     is_set,
@@ -30,89 +24,13 @@ from ..numbers import (
 )
 from ..particle import Beam
 from ..quaternions import as_one
-from .base import PLANES, Changes, Magnet, Movable, Stage, cos_sin, stage
+from .base import Changes, Movable, Stage, cos_sin, stage
 from .bends import FACE_ANGLE, Dipole
-from .fields import Solenoid, solenoid_stage
-from .multipoles import multipole_field, quadrupole_field
-
-_MIRROR = (-1.0, 1.0, 1.0, -1.0)  # x, px, y, py for the other beam
-
-
-def _two_points(name: str, given: Any) -> tuple[tuple[float, ...], ...]:
-    """Checked without NumPy where they are plain floats, since a table has thousands."""
-    rows = given.tolist() if isinstance(given, np.ndarray) else given
-    try:
-        points = first, last = tuple(map(tuple, rows))
-        is_plain = len(first) == len(last) == 4 and set(map(type, first + last)) == {float}
-        if is_plain and math.hypot(*first, *last) < 1e30:
-            return points
-    except (TypeError, ValueError):
-        pass
-    array = checked_array(name, given)
-    if array.shape != (2, 4):
-        raise InputError(f"{name} must be x, px, y, py at both ends: {given}")
-    return tuple(map(tuple, array.tolist()))
-
-
-@dataclass(frozen=True, kw_only=True)
-class OnOrbit(Magnet):
-    """``orbit`` is x, px, y, py at the entry and at the exit of a field of ``field_length``.
-
-    ``hides`` is what the orbit gains in front of the magnet and within it, or None if the table
-    does not give its optics. A ``mirrored`` one meets the two in the other order.
-    """
-
-    orbit: Any
-    field_length: float = 0.0
-    clockwise: bool = option(None, True)
-    hides: Any = option(None, None)
-    mirrored: bool = option(None, False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        orbit = _two_points(f"{self.name}.orbit", self.orbit)
-        if max(math.hypot(end[1], end[3]) for end in orbit) >= 1:
-            raise InputError(f"{self.name}.orbit must be x, px, y, py at both ends: {self.orbit}")
-        object.__setattr__(self, "orbit", orbit)
-        length = checked_number(f"{self.name}.field_length", self.field_length, NOT_NEGATIVE)
-        object.__setattr__(self, "field_length", length)
-        if self.hides is not None:
-            object.__setattr__(self, "hides", _two_points(f"{self.name}.hides", self.hides))
-
-    def _ends(self, beam: Beam) -> Any:
-        if (beam.sense < 0) != self.clockwise:
-            sense = "clockwise" if self.clockwise else "anticlockwise"
-            raise InputError(
-                f"this lattice's table is {sense}: leave clockwise={self.clockwise}. "
-                "setup.reversed() gives the other beam"
-            )
-        return self.orbit
-
-    def _on_table(self, beam: Beam, columns: Stage, fringe: bool) -> tuple[Stage, int]:
-        """The columns and the flags of this magnet's stage."""
-        before, after = self._ends(beam)
-        if self.hides is None:
-            raise InputError(
-                f"{self.name} is from a lattice that was read with its orbit fixed, which cannot "
-                "be closed afterwards: read the lattice again with orbit='closed'. If its orbit "
-                "stayed fixed by itself, the setup's notes say why and what to mend first"
-            )
-        flags, hidden = col.FRINGE if fringe else 0, self.hides[0] + self.hides[1]
-        if any(before) or any(after) or any(hidden):
-            flags |= col.TABLED | (col.MIRRORED if self.mirrored else 0)
-            columns |= dict(enumerate(hidden, col.JUMP))
-        return columns, flags
-
-    def _mirrored(self, **factors: Value) -> Changes:
-        def seen(point: Any, sign: float) -> tuple[float, ...]:
-            return tuple(sign * a * b + 0.0 for a, b in zip(_MIRROR, point, strict=True))
-
-        return super()._mirrored(**factors) | {
-            "orbit": tuple(seen(end, 1.0) for end in self.orbit[::-1]),
-            "hides": self.hides and tuple(seen(part, -1.0) for part in self.hides),
-            "clockwise": not self.clockwise,
-            "mirrored": not self.mirrored,
-        }
+from .fields import Solenoid
+from .from_table import OnOrbit as OnOrbit
+from .from_table import PolesOnOrbit
+from .multipoles import Quadrupole, Sextupole, Steerer
+from .poles import pole_field, quadrupole_field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,105 +85,48 @@ class OrbitKick(_Fringed, Movable):
 
 
 @dataclass(frozen=True)
-class OrbitQuadrupole(OrbitKick):
-    """A quadrupole, thick or thin."""
-
-    k1l: float = setting("1/m", 0.0)
-
-    def _in_thick_lens(self, beam: rules.Spinning) -> Triple:
+class _Straight(OrbitKick, PolesOnOrbit):
+    def _in_thick_lens(self, beam: rules.Spinning) -> Triple | None:
+        if not is_set(self.k1l):
+            return None
         before, after = (_untilted(end, self.tilt) for end in self.orbit)
         shape = rules.lens_shape(self.k1l * (self.length > 0), self.length)
         return _tilted(rules.thick_lens(beam, before, after, shape), self.tilt)
 
-    def _change(self, x: float, y: float) -> Triple:
-        k1l = self.k1l * (1 + self.field_error)
-        moved = quadrupole_field(k1l, x - self.dx, y - self.dy, self.tilt + self.roll)
-        return added(moved, quadrupole_field(-self.k1l, x, y, self.tilt))
+    def _change(self, x: float, y: float) -> Triple | None:
+        return self._beyond_table(x, y, self.tilt)
 
     def _strengths(self, beam: Beam) -> tuple[int, Stage]:
-        return col.QUADRUPOLE if self._is_thick() else col.LENS, {col.K1: self.k1l}
-
-
-_POLES = {"kick_x": col.KICK_X, "kick_y": col.KICK_Y, "k2l": col.K2, "k2sl": col.K2S}
-_POLES |= {"k3l": col.K3, "k3sl": col.K3S}
-_MIRRORED_POLES = (-1.0, 1.0, -1.0, 1.0, 1.0, -1.0)
-
-
-@dataclass(frozen=True)
-class _WithPoles(OrbitKick):
-    """``tabled`` are the strengths that shaped the table's orbit, in the order of ``_POLES``."""
-
-    tabled: Any = option(None, None)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        tabled = self._poles() if self.tabled is None else self.tabled
-        object.__setattr__(self, "tabled", tuple(checked_number("tabled", k) for k in tabled))
-
-    def _poles(self) -> tuple[Value, ...]:
-        return tuple(getattr(self, name, 0.0) for name in _POLES)
-
-    def _change(self, x: float, y: float) -> Triple:
-        def field(k: tuple[Value, ...], size: Value, *place: Value) -> Triple:
-            poles = (1j * k[1] - k[0], 0.0, k[2] + 1j * k[3], k[4] + 1j * k[5])
-            return scaled(size, multipole_field(poles, *place))
-
-        place = x - self.dx, y - self.dy, self.tilt + self.roll
-        now = field(self._poles(), 1 + self.field_error, *place)
-        change = added(now, field(self.tabled, -1.0, x, y, self.tilt))
-        return change if (lower := super()._change(x, y)) is None else added(change, lower)
-
-    def _strengths(self, beam: Beam) -> tuple[int, Stage]:
-        poles = dict(zip(_POLES.values(), self._poles(), strict=True))
-        return col.LENS, super()._strengths(beam)[1] | poles
+        return self._straight_kind(), self._pole_columns()
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        signs = zip(_POLES, _MIRRORED_POLES, strict=True)
-        changes = self._mirrored(tilt=-1.0, **{k: sign for k, sign in signs if hasattr(self, k)})
-        tabled = zip(_MIRRORED_POLES, self.tabled, strict=True)
-        return changes | {"tabled": tuple(sign * k + 0.0 for sign, k in tabled)}
+        return super()._reversed(beam, polarity) | self._mirrored_poles(1.0)
 
 
 @dataclass(frozen=True)
-class OrbitSteerer(_WithPoles):
+class OrbitQuadrupole(_Straight, Quadrupole):
+    """A quadrupole, thick or thin. The table says where the beam crosses it."""
+
+    k1l: float = setting("1/m", 0.0)
+    x: ClassVar[float] = 0.0  # type: ignore[misc]
+    y: ClassVar[float] = 0.0  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class OrbitSteerer(_Straight, Steerer):
     """A kicker. Its kicks start at the table's."""
 
-    kick_x: float = option("rad")
-    kick_y: float = option("rad")
-    planes: str = option(None, "xy")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        one_of(f"planes of {self.name}", self.planes, PLANES)
-
-    def _kicks(self, beam: Beam) -> tuple[Value, Value]:
-        return self.kick_x, self.kick_y
-
-    def _steered(self, beam: Beam, kick_x: Value, kick_y: Value) -> Changes:
-        return {"kick_x": self.kick_x + kick_x, "kick_y": self.kick_y + kick_y}
-
 
 @dataclass(frozen=True)
-class OrbitSextupole(_WithPoles):
+class OrbitSextupole(_Straight, Sextupole):
     """A sextupole, thick or thin."""
 
-    k2l: float = option("1/m²")
-
 
 @dataclass(frozen=True)
-class OrbitMultipole(_WithPoles, OrbitQuadrupole):
+class OrbitMultipole(_Straight):
     """A multipole or a bend that does not turn the design orbit, or an octupole."""
 
-    k2l: float = option("1/m²")
-    k2sl: float = option("1/m²")
-    k3l: float = option("1/m³")
-    k3sl: float = option("1/m³")
-
-    def _strengths(self, beam: Beam) -> tuple[int, Stage]:
-        kind, strengths = super()._strengths(beam)
-        if self._is_thick() and is_set(self.k1l):  # a bend that is switched off
-            return col.BEND, strengths
-        return kind, strengths
+    k1l: float = setting("1/m", 0.0)
 
 
 @dataclass(frozen=True)
@@ -299,26 +160,35 @@ class OrbitEdge(OrbitKick):
 
 
 @dataclass(frozen=True)
-class OrbitSolenoid(OnOrbit, Solenoid):
+class OrbitSolenoid(PolesOnOrbit, Solenoid):
     """A solenoid with the radial fields at its ends, and the helix between them."""
 
     def rotations(self, beam: Beam) -> list[Triple]:
         before, after = self._ends(beam)
-        x, y, z = super().rotations(beam)[0]
+        x, y, z = self._own_rotation(beam)
         first, *rest = rules.solenoid_steps(
             rules.spinning_of(beam), before, after, z / (1 + beam.G), self.field_length
         )
-        return [added(as_one([first, *rest], (0.0, 0.0, z)), (x, y, 0.0))]
+        rotation = added(as_one([first, *rest], (0.0, 0.0, z)), (x, y, 0.0))
+        change = self._beyond_table(*_middle(self.orbit), 0.0)
+        return [rotation if change is None else added(rotation, spin_rotation(beam, change))]
 
     def _stages(self, beam: Beam) -> list[Stage]:
-        is_long, columns, flags = self._is_thick() or self.field_length > 0, self._placement(), 0
-        if is_long:
-            columns, flags = self._on_table(beam, columns | {col.LRAD: self.field_length}, True)
-        return [solenoid_stage(columns, self._twist(beam), is_long, flags)]
+        pieces = self._pieces(beam, self._is_thick() or self.field_length > 0, self.field_length)
+        if pieces[0][0] == col.THIN_SOLENOID:
+            return [stage(*pieces[0])]
+        hidden, flags = self._on_table(beam, {}, True)
+        jump = {column: value for column, value in hidden.items() if column < col.HIDDEN}
+        within = {column: value for column, value in hidden.items() if column >= col.HIDDEN}
+        for end, part in zip(
+            (0, -1), (within, jump) if self.mirrored else (jump, within), strict=True
+        ):
+            pieces[end] = pieces[end][0], pieces[end][1] | part, flags
+        return [stage(*piece) for piece in pieces]
 
 
 @dataclass(frozen=True)
-class OrbitDipole(_Fringed, Dipole):
+class OrbitDipole(_Fringed, PolesOnOrbit, Dipole):
     """A bend with the design ``tilt``, and a field that is ``field_ratio`` times its design's.
 
     Its errors come on top of those that shaped the orbit. A thin one focuses as a slice of
@@ -375,6 +245,14 @@ class OrbitDipole(_Fringed, Dipole):
         ]
         return [_tilted(as_one(steps, body), self.tilt)]
 
+    def _field_on_design(self, beam: Beam) -> Triple:
+        b, own = self.field_integrals(beam), ("k1l", "k2l")
+        if poles := {name: value for name, value in self._poles().items() if name in own}:
+            b = added(b, pole_field(poles, -self.dx, -self.dy, 0.0))
+        place = _middle([_untilted(end, self.tilt) for end in self.orbit])
+        change = self._beyond_table(*place, 0.0, without=own)
+        return b if change is None else added(b, change)
+
     def _at_face(
         self, beam: Beam, point: rules.Point, end: int
     ) -> tuple[Triple, rules.Point, Value, Value]:
@@ -408,6 +286,11 @@ class OrbitDipole(_Fringed, Dipole):
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
         changes = {"tilt": 0.0 - self.tilt, "h1": self.h2, "h2": self.h1}
         return super()._reversed(beam, polarity) | changes
+
+
+def _middle(ends: Any) -> tuple[float, float]:
+    """The orbit's x and y, halfway between two points."""
+    return (ends[0][0] + ends[1][0]) / 2, (ends[0][2] + ends[1][2]) / 2
 
 
 def _tilted(vector: Triple, tilt: Value) -> Triple:
