@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..model.caveats import caveats
 from ..model.dynamics.one_turn import notes_on_a_large_orbit
+from ..model.elements import Element
+from ..model.knobs import Girder, Knob
 from ..model.numbers import settings_of
 from ..model.particle import Particle
 from ..model.setup import Setup
@@ -23,6 +27,7 @@ from .twiss.reversal import REVERSED
 from .twiss.rows import Row, listed
 from .twiss.table import twiss_of
 from .twiss.tfs_format import is_surely_tfs, is_tfs, start_of
+from .variables import parted, weights_of
 from .xtrack import line as from_xtrack
 
 _MADX_ENDINGS = {".madx", ".mad", ".seq", ".seqx"}
@@ -40,6 +45,7 @@ def read_lattice(
     fringe: bool = True,
     behind: Mapping[str, str] | None = None,
     rf: bool = False,
+    knobs: Sequence[str | Knob | Girder] = (),
     **settings: Any,
 ) -> Setup:
     """Read a ring from MAD-X or xtrack, with its misalignments and field errors as settings.
@@ -63,6 +69,9 @@ def read_lattice(
         The elements behind which ``"WF"``, ``"S1"`` and ``"S2"`` go, as in ``read_tfs``.
     rf : bool, optional
         Whether the cavities have their voltage. Otherwise each is a ``Cavity`` that is off.
+    knobs : list of str, Knob or Girder, optional
+        A name is a variable of the lattice. It becomes a ``Knob`` that counts from the variable's
+        present value. One that does not act linearly, or that changes the layout, is refused.
     **settings
         Those of ``Setup.replace``, which take the place of the lattice's own. The ``momentum``, in
         MeV/c, is that of the lattice's beam unless it is given.
@@ -87,13 +96,19 @@ def read_lattice(
     """
     if not isinstance(sequence, str | None):
         raise InputError(f"sequence must be a name, not {sequence!r}")
-    reader = _reader_of(source)
+    reader, (variables, own) = _reader_of(source), parted(knobs)
     if reader is None:
         if sequence is not None:
             raise InputError(f"{source} is a table of one sequence: leave out {sequence=}")
+        if variables:
+            raise InputError(
+                f"{source} is a table, which has no variable {variables[0]}: read the lattice "
+                "itself, or give a Knob"
+            )
+        settings |= {"knobs": own} if own else {}
         return read_tfs(source, particle=particle, fringe=fringe, behind=behind, rf=rf, **settings)
     choices = checked_choices(particle, fringe, rf, behind, settings)
-    return _setup_of(reader(source, sequence), choices)
+    return _setup_of(reader(source, sequence, variables), choices, own)
 
 
 def _reader_of(source: Any) -> Any:
@@ -123,30 +138,67 @@ def _reader_of(source: Any) -> Any:
     )
 
 
-def _setup_of(design: Design, choices: Choices) -> Setup:
+def _setup_of(design: Design, choices: Choices, own: Sequence[Knob | Girder]) -> Setup:
     twiss = twiss_of(design.table)
     # Errors as settings have their whole effect only if the orbit answers to them.
-    source, must_close = design.table.source, any(design.errors)
+    source, must_close = design.table.source, any(design.errors) or bool(design.slopes)
     setup, rows = ring_of(twiss, source, choices, notes=design.notes, must_close=must_close)
     errors, left = _errors(setup, rows, design)
     notes = caveats(setup, errors)
     if left:
         notes.append(f"No setting holds these errors, which are left out: {listed(left)}.")
-    setup = with_settings(setup.replace(notes=notes, **errors), choices)
+    setup = setup.replace(notes=notes, **errors)
+    if knobs := [*(_knob(name, setup, rows, design) for name in design.slopes), *own]:
+        setup = setup.replace(knobs=knobs)
+    setup = with_settings(setup, choices)
     large = notes_on_a_large_orbit(setup) if errors else []
     return setup.replace(notes=[*setup.notes, *large]) if large else setup
 
 
+def _changes(
+    setup: Setup, element: Element, row: Row, errors: Mapping[str, float], as_field_error: bool
+) -> tuple[dict[str, float], list[str]]:
+    return changes_of(
+        element,
+        errors,
+        clockwise=setup.clockwise,
+        reverse=REVERSED in setup.notes,
+        lean=getattr(element, "tilt", 0.0) - tilt_of(row),
+        as_field_error=as_field_error,
+    )
+
+
 def _errors(setup: Setup, rows: list[Row], design: Design) -> tuple[dict[str, float], list[str]]:
     elements = {element.name: element for element in setup.elements}
-    sense = {"clockwise": setup.clockwise, "reverse": REVERSED in setup.notes}
     settings, left = {}, []
     for row in rows:
         if errors := design.errors[int(row.cells[INDEX])]:
             element = elements[row.name]
-            lean = getattr(element, "tilt", 0.0) - tilt_of(row)
-            changes, columns = changes_of(element, errors, lean=lean, **sense)
+            changes, columns = _changes(setup, element, row, errors, as_field_error=True)
             left += [f"{row.name} ({column})" for column in columns]
             for name in changes.keys() & settings_of(type(element)).keys():  # a drift has none
                 settings[f"{row.name}.{name}"] = getattr(element, name) + changes[name]
     return settings, left
+
+
+def _knob(name: str, setup: Setup, rows: list[Row], design: Design) -> Knob:
+    by_row: dict[int, dict[str, float]] = defaultdict(dict)
+    for (index, column), slope in design.slopes[name].items():
+        by_row[index][column] = slope
+    elements = {element.name: element for element in setup.elements}
+    row_at, weights = {int(row.cells[INDEX]): row for row in rows}, dict[str, float]()
+    for index, slopes in by_row.items():
+        left = list(slopes)
+        if row := row_at.get(index):
+            element = elements[row.name]
+            pivot = {k: v for k, v in design.errors[index].items() if k in ("ANCHOR", "CURVATURE")}
+            changes_by = partial(_changes, setup, element, row, as_field_error=False)
+            more, left = weights_of(setup, element, slopes, pivot, changes_by)
+            weights |= more
+        if left:
+            raise InputError(
+                f"the variable {name} changes {listed(sorted(left))} of "
+                f"{row.name if row else design.table.columns['NAME'][index]}, which no knob can "
+                "drive: set it in the lattice, and read that again"
+            )
+    return Knob(name, weights)

@@ -16,11 +16,15 @@ LARGEST_FIELD_ERROR = 0.1  # more than this is another design
 
 @dataclass(frozen=True)
 class Design:
-    """``errors`` has, for each row, any of ESAVE's columns, ANCHOR, FIELD_ERROR, HKICK, VKICK."""
+    """``errors`` has, for each row, any of ESAVE's columns, ANCHOR, FIELD_ERROR, HKICK, VKICK.
+
+    It may also have our own motions. ``slopes`` say what each variable does to a row's column.
+    """
 
     table: TfsTable
     errors: list[dict[str, float]]
     notes: list[str]
+    slopes: Mapping[str, Mapping[tuple[int, str], float]]
 
 
 def table_of(

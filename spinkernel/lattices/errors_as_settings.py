@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from ..model.elements import Dipole, ElectricBend, Element, Monitor, Quadrupole, Sextupole, Steerer
-from ..model.elements.base import Magnet
+from ..model.elements.base import MOTIONS, Magnet
 from ..model.elements.on_orbit import OrbitMultipole
 from ..model.elements.poles import WithPoles, by_name
 from .design import LARGEST_FIELD_ERROR
@@ -18,6 +18,11 @@ _HELD = {f"K{order}{skew}L" for order in range(4) for skew in ("", "S")}
 _ROUNDING = 1e-15  # relative: what turning a multipole leaves in its other component
 _READINGS = {"MREX": "dx", "MREY": "dy"}
 _MOST_TILT = 0.1  # rad: beyond it, the tilt may stand for a skew strength and not be MAD-X's
+
+
+def is_error(column: str) -> bool:
+    """Whether ``changes_of`` takes it."""
+    return bool(STRENGTH.fullmatch(column)) or column in (*AT_ENTRY, *MOTIONS, "HKICK", "VKICK")
 
 
 def changes_of(
@@ -37,7 +42,7 @@ def changes_of(
     own = {key: -value if reverse and key in _OPPOSITE else value for key, value in errors.items()}
     angle = element.angle if isinstance(element, Dipole | ElectricBend) else 0.0
     angle, tilt = angle if clockwise else -angle, getattr(element, "tilt", 0.0)
-    changes = {}
+    changes = {name: own[name] for name in MOTIONS if name in own}
     if any(key in own for key in AT_ENTRY):
         changes = about_centre(own, element.length, angle, tilt, reverse=reverse)
     left = [key for key in own if STRENGTH.fullmatch(key)]
@@ -49,8 +54,9 @@ def changes_of(
     if isinstance(element, Magnet) and "FIELD_ERROR" in own:
         changes["field_error"] = own["FIELD_ERROR"]
     elif isinstance(element, WithPoles) and (lean is not None or angle or abs(tilt) < _MOST_TILT):
+        more = own.pop("K0L", 0.0) / angle if angle else 0.0
         poles = _pole_errors(element, own, lean or 0.0)
-        changes |= _field_changes(element, poles, angle, as_field_error)
+        changes |= _field_changes(element, poles, more, as_field_error)
         left = [key for key in left if key not in _HELD]
     return {name: value for name, value in changes.items() if value}, left
 
@@ -68,15 +74,12 @@ def _pole_errors(magnet: WithPoles, errors: Mapping[str, float], lean: float) ->
 
 
 def _field_changes(
-    magnet: WithPoles, errors: dict[str, float], angle: float, as_field_error: bool
+    magnet: WithPoles, errors: dict[str, float], more: float, as_field_error: bool
 ) -> dict[str, float]:
     """An error of the magnet's own order is a ``field_error``, which must leave the rest alone."""
-    poles, more = magnet._poles(), 0.0
-    main = _own_order(magnet)
+    poles, main = magnet._poles(), _own_order(magnet)
     is_small = abs(errors.get(main, 0.0)) < LARGEST_FIELD_ERROR * abs(poles.get(main, 0.0))
-    if angle and (as_field_error or not poles):
-        more = -errors.pop("kick_x", 0.0) / angle
-    elif as_field_error and is_small:
+    if as_field_error and is_small:
         more = errors.pop(main, 0.0) / poles.pop(main)
     size = 1 + magnet.field_error + more
     return {"field_error": more} | {

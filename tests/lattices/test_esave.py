@@ -44,7 +44,7 @@ def test_field_errors_become_the_settings_that_give_those_fields(saved):
     assert [-size * ring["B0.angle"], size * ring["B0.k1l"]] == pytest.approx(
         [-np.pi / 3 + 1e-3, -0.04 + 2e-3]
     )
-    gradient = ring["Q0.k1l"] * (1 + ring["Q0.field_error"]) * np.exp(-2j * ring["Q0.roll"])
+    gradient = complex(ring["Q0.k1l"], ring["Q0.k1sl"]) * (1 + ring["Q0.field_error"])
     assert gradient == pytest.approx(-0.06 + 6e-4 + 3e-4j)
     assert ring["SX.field_error"] == pytest.approx(0.01)
 

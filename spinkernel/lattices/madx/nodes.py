@@ -113,6 +113,28 @@ def node_of(element: Any, bv: float) -> Node:
     return node
 
 
+def columns_of(kind: str, values: dict[str, Any], charge: float) -> dict[str, float]:
+    """An element's attributes as a variable may change them, by the columns of its errors."""
+    names = ("l", "at", *_KEPT.get(kind, ()), *_SWITCHES.get(kind, ()), *map(str.lower, AT_ENTRY))
+    left = {name: values[name] for name in (*names, *_RF * (kind == "rfcavity")) if name in values}
+    length, columns = left["l"], dict[str, float]()
+    for skew, name in (("", "knl"), ("S", "ksl")):
+        columns |= {f"K{n}{skew}L": k for n, k in enumerate(left.pop(name, ()))}
+    if kind == "multipole":  # whose dipole field the design orbit follows
+        left |= {"angle": left["angle"] or columns.pop("K0L", 0), "ksl": columns.pop("K0SL", 0)}
+    for name in left.keys() & {"k0", "k1", "k1s", "k2", "k2s", "k3", "k3s"}:
+        strength = left.pop(name) * length or (left["angle"] if name == "k0" else 0.0)
+        columns[f"{name.upper()}L"] = columns.get(f"{name.upper()}L", 0.0) + strength
+    if kind in ("hkicker", "vkicker"):
+        left[kind[:5]] = left.pop("kick") or left.get(kind[:5], 0.0)
+    if kind == "solenoid":
+        thick, thin = left.pop("ks") * length, left.pop("ksi")
+        columns["KSI"] = thick if length else thin
+    if kind == "rfcavity":
+        columns["VOLTAGE"] = left.pop("volt") * 1e6 / abs(charge)
+    return columns | {name.upper(): float(np.sum(value)) for name, value in left.items()}
+
+
 def as_defined(element: Any) -> str:
     """The class and the attributes that ``node_of`` looks at."""
     kind = element.base_name

@@ -19,7 +19,9 @@ from ..design import Design, chosen, imported, table_of
 from ..twiss.rows import listed
 from ..twiss.table import COLUMNS
 from ..twiss.tfs_format import opened
+from ..variables import State
 from .nodes import Node, as_defined, node_of
+from .variables import slopes_in
 
 _STOP = re.compile(r"(^|[;{}])([ \t]*)(?:stop|exit|quit)\s*;", re.IGNORECASE | re.MULTILINE)
 _FATAL = re.compile(r"(?:fatal|error): *(.*)", re.IGNORECASE)
@@ -31,7 +33,9 @@ _OPTIONS = ("rbarc", "thin_foc")  # which change what a definition means
 _NO_BEAM = ("positron", 1.0)  # MAD-X's particle and energy until a BEAM gives them
 
 
-def design_in_file(path: str | os.PathLike[str], sequence: str | None) -> Design:
+def design_in_file(
+    path: str | os.PathLike[str], sequence: str | None, variables: list[str]
+) -> Design:
     """Runs the file in its own folder, where its CALLs find their files."""
     with opened(path) as text:
         program = _STOP.sub(r"\1\2return;", text.read())  # STOP would end the session too
@@ -47,25 +51,28 @@ def design_in_file(path: str | os.PathLike[str], sequence: str | None) -> Design
         if not mad.sequence[name].is_expanded:
             _use(mad, name)
         beam, options = _beam(mad, name), _options(mad)
-        nodes = _nodes(mad, name, beam)
+        nodes, slopes = _nodes(mad, name, beam), _slopes(mad, name, beam, variables)
         mad.command.save(sequence=name, file=str(copy), noexpr=True)
         _add_placements(nodes, copy.read_text(errors="replace"), mad)
-    return _design(nodes, beam, options, f"{path}, sequence {name}")
+    return _design(nodes, beam, options, slopes, f"{path}, sequence {name}")
 
 
-def design_in_session(mad: Any, sequence: str | None) -> Design:
+def design_in_session(mad: Any, sequence: str | None, variables: list[str]) -> Design:
     if not mad:
         raise InputError("the MAD-X session has ended")
     name = _name_of(mad, sequence and sequence.lower(), "the MAD-X session")
     source, beam, options = f"the MAD-X sequence {name}", _beam(mad, name), _options(mad)
     if mad.sequence[name].is_expanded:
-        return _design(_nodes(mad, name, beam), beam, options, source)
+        slopes = _slopes(mad, name, beam, variables)
+        return _design(_nodes(mad, name, beam), beam, options, slopes, source)
+    if variables:
+        raise InputError(f"{source} is not in use: USE it, so that its variables can be knobs")
     with _session(source) as own:  # since USE would change the user's
         own.command.option(**options)
         own.input(_copy_of(mad.sequence[name], source))
         _use(own, name)
         nodes = _nodes(own, name, beam)
-    return _design(nodes, beam, options, source)
+    return _design(nodes, beam, options, {}, source)
 
 
 def _copy_of(sequence: Any, source: str) -> str:
@@ -142,8 +149,17 @@ def _nodes(mad: Any, name: str, beam: dict[str, float]) -> list[Node]:
     return [node_of(element, beam["BV_FLAG"]) for element in mad.sequence[name].expanded_elements]
 
 
+def _slopes(mad: Any, name: str, beam: dict[str, float], variables: list[str]) -> dict[str, State]:
+    elements = list(mad.sequence[name].expanded_elements) if variables else []
+    return slopes_in(mad, elements, variables, beam.get("CHARGE", 1.0))
+
+
 def _design(
-    nodes: list[Node], beam: dict[str, float], options: dict[str, bool], source: str
+    nodes: list[Node],
+    beam: dict[str, float],
+    options: dict[str, bool],
+    slopes: dict[str, State],
+    source: str,
 ) -> Design:
     if active := [f"{node.name} ({node.kind.upper()})" for node in nodes if node.is_foreign]:
         raise InputError(f"{source} has elements that cannot be modelled: {listed(active)}")
@@ -168,7 +184,9 @@ def _design(
         notes.append(
             f"MAD-X's TWISS leaves out these fields, so its orbit differs: {listed(unseen)}."
         )
-    return Design(table_of(source, headers, columns), [node.errors for node in nodes], notes)
+    return Design(
+        table_of(source, headers, columns), [node.errors for node in nodes], notes, slopes
+    )
 
 
 def _program(nodes: list[Node], bv: float) -> str:

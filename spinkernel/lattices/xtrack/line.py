@@ -5,16 +5,17 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, unknown
 from ..design import LARGEST_FIELD_ERROR, Design, chosen, imported, table_of
 from ..twiss.table import COLUMNS
 from ..twiss.tfs_format import opened
+from ..variables import State, slopes_of
 
 _MOTIONS = {
     "DX": "shift_x",
@@ -44,7 +45,9 @@ _SWITCHES = {
 }
 
 
-def design_in_json(path: str | os.PathLike[str], sequence: str | None) -> Design:
+def design_in_json(
+    path: str | os.PathLike[str], sequence: str | None, variables: list[str]
+) -> Design:
     xtrack = imported("xtrack", "xtrack", str(path))
     with opened(path) as text:
         content = text.read()
@@ -54,13 +57,13 @@ def design_in_json(path: str | os.PathLike[str], sequence: str | None) -> Design
     except Exception as error:  # xtrack passes on whatever a damaged file causes
         raise InputError(f"{path} is not a line that xtrack can load: {error!r:.200}") from None
     line = _line_in(loaded, sequence, str(path))
-    return _design(line, str(path))
+    return _design(line, variables, str(path))
 
 
-def design_in_line(source: Any, sequence: str | None) -> Design:
+def design_in_line(source: Any, sequence: str | None, variables: list[str]) -> Design:
     with _quietly():
         copy = _line_in(source, sequence, "the xtrack environment").copy()
-    return _design(copy, "the xtrack line")
+    return _design(copy, variables, "the xtrack line")
 
 
 @contextmanager
@@ -79,7 +82,7 @@ def _line_in(loaded: Any, sequence: str | None, source: str) -> Any:
     return loaded.lines[chosen(sequence, list(getattr(loaded, "lines", ())), source)]
 
 
-def _design(line: Any, source: str) -> Design:
+def _design(line: Any, variables: list[str], source: str) -> Design:
     """Takes the errors out of ``line``."""
     import xtrack
 
@@ -89,12 +92,15 @@ def _design(line: Any, source: str) -> Design:
     else:
         particle = json.dumps({"mass0": float(beam.mass0), "q0": float(beam.q0)})
         headers |= {"PARTICLE_ON_CO": particle, "P0C": float(beam.p0c[0])}
+    slopes = _slopes(line, variables)
+    moved = {index for found in slopes.values() for index, column in found if column in _MOTIONS}
+    driven = {_resolved(line, line.element_names[index])[2] for index in moved}
     taken: dict[str, dict[str, float]] = {}
     errors, unshown, kinds = [], [], []
     for name in line.element_names:
         element, magnet, key = _resolved(line, name)
         if key not in taken:
-            taken[key] = _take_errors(magnet)
+            taken[key] = _take_errors(magnet, key in driven)
         errors.append(_of_slice(taken[key], element, magnet))
         unshown.append(_faces(element, magnet) | _rf(element, magnet))
         kinds.append(_kind(element))
@@ -105,7 +111,51 @@ def _design(line: Any, source: str) -> Design:
     headers |= {"QX": twiss.qx, "QY": twiss.qy}
     tilts = np.abs(twiss.rot_s_rad[twiss.angle != 0])
     is_leaning = ((tilts > 0) & (tilts < _LEAST_DESIGN_TILT)).any()
-    return Design(table_of(source, headers, columns), errors, [_LEANING] if is_leaning else [])
+    return Design(table_of(source, headers, columns), errors, [_LEANING] * bool(is_leaning), slopes)
+
+
+def _slopes(line: Any, variables: list[str]) -> dict[str, State]:
+    known = list(line.vars.keys()) if variables else []
+    for name in variables:
+        if name not in known:
+            raise unknown("variable", name, known)
+    own = {name: float(line[name]) for name in variables}
+    definitions = {name: line.vars[name]._expr for name in variables}
+
+    def state_at(values: Mapping[str, float]) -> State:
+        try:
+            with _quietly():
+                for name, value in values.items():
+                    line.vars[name] = value
+                return _state(line)
+        finally:
+            for name in values:
+                line.vars[name] = own[name] if definitions[name] is None else definitions[name]
+
+    return slopes_of(own, state_at, list(line.element_names), "No element's attribute refers to it")
+
+
+def _state(line: Any) -> State:
+    """What a variable may change, by the columns of the errors."""
+    table, state = line.get_table(attr=True), State()
+    shown = {f"K{n}{skew}L": f"k{n}{skew.lower()}l" for n in range(6) for skew in ("", "S")}
+    shown |= {"L": "length", "ANGLE": "angle", "TILT": "rot_s_rad", "KS": "ks"}
+    cells = {column: table[name].tolist() for column, name in shown.items()}
+    for index, name in enumerate(line.element_names):
+        element, magnet, _ = _resolved(line, name)
+        columns = {column: values[index] for column, values in cells.items()}
+        columns |= _faces(element, magnet) | _rf(element, magnet)
+        columns["KSI"] = columns.pop("KS") * columns["L"]
+        if not columns["ANGLE"]:
+            columns["HKICK"], columns["VKICK"] = -columns.pop("K0L"), columns.pop("K0SL")
+        elif element is magnet and getattr(magnet, "rbend_model", None) == "straight-body":
+            columns["K0L"] += magnet.knl[0] * (magnet.length / magnet.length_straight - 1)
+        if not type(element).__name__.startswith("Drift"):
+            columns |= {column: getattr(magnet, key, 0.0) for column, key in _MOTIONS.items()}
+        for switch in _SWITCHES.get(type(element).__name__, ()):
+            columns[switch] = np.sum(getattr(element, switch, 0.0))
+        state |= {(index, column): float(value) for column, value in columns.items() if value}
+    return state
 
 
 def _twiss(line: Any, source: str) -> Any:
@@ -144,13 +194,13 @@ def _kind(element: Any) -> str:
     return kind
 
 
-def _take_errors(magnet: Any) -> dict[str, float]:
+def _take_errors(magnet: Any, is_driven: bool) -> dict[str, float]:
     errors = {}
     for column, name in _MOTIONS.items():
         if value := float(getattr(magnet, name, 0.0)):
             errors[column] = value
             setattr(magnet, name, 0.0)
-    if errors:
+    if errors or is_driven:
         errors["ANCHOR"] = float(getattr(magnet, "rot_shift_anchor", 0.0))
     if relative := _take_field_error(magnet):
         errors["FIELD_ERROR"] = relative
