@@ -47,7 +47,10 @@ class Store:
         identity = _identity(task, setup, grid, most)
         try:
             stored = (self.folder.is_dir() and self._manifest()) or {}
-            if stored.pop(_BEGUN_BY, __version__) != __version__ and stored != identity:
+            is_older = stored.pop(_BEGUN_BY, __version__) != __version__
+            if stored == identity:
+                identity = stored  # in its own order of keys, on which its chunks' names depend
+            elif is_older:
                 then = as_released(setup, stored)
                 if is_same_scan(stored, _identity(task, then, grid, most), then, grid):
                     identity = stored

@@ -32,7 +32,7 @@ def test_madx_variables(bv):
         ring = sk.read_lattice(mad, knobs=[*STEPS, sk.Girder("G1", ["Q0", "B0"])])
         assert dict(mad.globals.defs) == before
         assert ring.knobs[0].weights.keys() == {"Q1.k1l", "Q3.k1l"}
-        assert sk.read_lattice(mad, knobs="KD", KD=1e-3)["Q3.k1l"] == pytest.approx(-0.0599)
+        assert sk.read_lattice(mad, knobs="KD", KD=1e-3)["Q3"].k1l == pytest.approx(-0.0599)
         assert dict(mad.globals.defs) == before
         assert sk.Setup.from_json(ring.to_json()) == ring
         for name, step in STEPS.items():

@@ -40,7 +40,8 @@ STEPS = {"m": 2e-4, "rad": 2e-4, "1": 2e-4, "1/m": 1e-3, "V": 3.0, "T·m": 1e-6,
 STEPS |= {"Hz": 0.3, "Hz/s": 0.3, "MeV/c": 0.1, "MeV": 0.1, "e": 1e-3, "rad/s": 0.3}
 USUAL_STEP = 1e-2
 # A fixed orbit has one note for all of these
-ERRORS = (".k1l", ".k2l", ".dx", ".dy", ".ds", ".roll", ".pitch", ".yaw", ".field_error")
+ERRORS = (".dx", ".dy", ".ds", ".roll", ".pitch", ".yaw", ".field_error")
+ERRORS += (".k1l", ".k1sl", ".k2l", ".k2sl", ".k3l", ".k3sl")
 
 
 def magnets(driver, **settings):
@@ -114,14 +115,14 @@ def other_value(ring, name):
     return start + (1 if rule.is_whole else STEPS.get(unit, USUAL_STEP))
 
 
-def outcome(function, ring, options=None, **running):
+def outcome(function, ring, options=None, f_rev=None, **running):
     """The result, or None if it is refused."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sk.ResultWarning)
         try:
             made = ring()
-            if function == "simulate_fill":  # read at the same turns, whatever the ring's period
-                seconds = 4e6 / made.f_rev
+            if function == "simulate_fill":
+                seconds = 4e6 / (f_rev or made.f_rev)
                 running |= {"duration": 2 * seconds, "polarimeter": {"interval": seconds}}
             return getattr(sk, function)(made, **options or MEASUREMENTS[function], **running)
         except sk.InputError:
@@ -169,7 +170,8 @@ def test_a_scan_equals_a_loop_of_replace(kind):
         function, other = draw.choice(usable(ring)), other_value(ring, name)
         values = [other] if ring[name] is None else [ring[name], other]
         scanned = outcome(function, lambda: ring, scan={name: values})
-        alone = [outcome(function, lambda v=v, n=name: ring.replace(**{n: v})) for v in values]
+        rings = [lambda v=v, n=name: ring.replace(**{n: v}) for v in values]
+        alone = [outcome(function, one, f_rev=ring.f_rev) for one in rings]  # at the scan's times
         what = f"{function} over {name}"
         if scanned is None:
             # A length may not pass through 0 in a scan, since a thin element has another map.

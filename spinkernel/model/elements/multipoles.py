@@ -11,6 +11,7 @@ from ..numbers import Triple, Value, is_set, option, setting
 from ..particle import Beam
 from .base import PLANES, Changes, Movable, Stage, stage
 from .poles import WithPoles, quadrupole_field
+from .poles import multipole_field as multipole_field
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,16 @@ def quadrupole_field(k1l: Value, x: Value, y: Value, roll: Value) -> Triple:
     return k1l * (sine * x - cosine * y), -k1l * (cosine * x + sine * y), 0.0
 
 
+def multipole_field(orders: Sequence[Value], x: Value, y: Value, roll: Value) -> Triple:
+    """The same for the complex strengths k0l + i·k0sl, k1l + i·k1sl, and so on."""
+    back = np.exp(-1j * roll)
+    place, total = (x + 1j * y) * back, 0j
+    for order in reversed(range(len(orders))):
+        total = orders[order] + total * place / (order + 1)
+    total = total * back
+    return -total.imag, -total.real, 0.0
+
+
 def by_order(poles: Mapping[str, Value]) -> list[Value]:
     """As k0l + i·k0sl, k1l + i·k1sl, and so on. A positive k0l deflects towards −x."""
     kick_x, kick_y, *others = (poles.get(name, 0.0) for name in POLES)
@@ -38,7 +48,7 @@ def by_name(orders: Sequence[complex]) -> dict[str, float]:
 
 
 def pole_field(poles: Mapping[str, Value], x: Value, y: Value, roll: Value) -> Triple:
-    """The same for any of ``POLES``. The usual ones do without complex numbers, which are slow."""
+    """``-q ∫B dz / p`` of any ``POLES``. The usual ones do without slow complex numbers."""
     others = dict(poles)
     b: Triple = (0.0, 0.0, 0.0)
     if "k1l" in others:
@@ -47,14 +57,7 @@ def pole_field(poles: Mapping[str, Value], x: Value, y: Value, roll: Value) -> T
         cosine, sine = cos_sin(roll)
         about_x, about_y = -others.pop("kick_y", 0.0), others.pop("kick_x", 0.0)
         b = added(b, (cosine * about_x - sine * about_y, sine * about_x + cosine * about_y, 0.0))
-    if not others:
-        return b
-    back = np.exp(-1j * roll)
-    place, total = (x + 1j * y) * back, 0j
-    for order, strength in reversed(list(enumerate(by_order(others)))):
-        total = strength + total * place / (order + 1)
-    total = total * back
-    return added(b, (-total.imag, -total.real, 0.0))
+    return added(b, multipole_field(by_order(others), x, y, roll)) if others else b
 
 
 @dataclass(frozen=True)
