@@ -60,6 +60,6 @@ def chain(vectors: Sequence[Sequence[Any]]) -> Floats:
         blocks_of(samples, WIDE),
         *(varying.reshape(len(arrays), samples), np.array(components, float)),
         *(np.array(sources, np.int64), chained),
-        threaded=False,
+        operations=100 * samples * len(vectors),
     )
     return chained.reshape(5, *shape)

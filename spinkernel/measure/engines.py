@@ -16,7 +16,6 @@ from ..kernels.drive.fourier import SHORTEST
 from ..kernels.drive.general_turns import OPERATIONS_PER_TURN
 from ..kernels.runtime.kernel import usable_threads
 from ..kernels.runtime.simd import NARROW, WIDE
-from ..kernels.runtime.threads import with_all_threads
 from ..model.elementwise import anywhere, everywhere, minimum, where
 from ..model.numbers import EPSILON, Value
 from ..scans.task import Advance
@@ -35,7 +34,6 @@ _FEWEST_TURN_OPERATIONS = int(stepwise.operations_per_turn(np.zeros(1))[0])
 _MOST_REMEMBERED_POINTS = 2**11
 _MOST_STEPPED_AT_ONCE = 2**15
 _OPERATIONS_PER_CALL = 2e9  # a thread: some 50 ms, and under a second on a slow core
-_LONG_OPERATIONS = 5 * _OPERATIONS_PER_CALL  # of one batch: the scan's others may be far shorter
 
 
 class Projected(NamedTuple):
@@ -245,21 +243,12 @@ def _track_stepwise(
     last = max(int(turns[-1]), 1)
     operations = int(_turn_operations(_columns(table, samples)).max())
     length = stepwise.RESEED * int(_OPERATIONS_PER_CALL / (operations * WIDE * stepwise.RESEED))
-
-    def track() -> None:
-        for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
-            columns, state = _columns(table, group), np.empty((3, group.size))
-            for start in range(0, last, length):
-                stretch = range(start, min(start + length, last))
-                stepwise.track_stretch(
-                    columns, turns, stretch, state, group, outputs, general=general
-                )
-                advance(group.size * len(stretch) / (table.shape[1] * last))
-
-    if samples.size * last * operations > _LONG_OPERATIONS:
-        with_all_threads(track)
-    else:
-        track()
+    for group in _calls(samples, last * operations + 100 * turns.size, WIDE):
+        columns, state = _columns(table, group), np.empty((3, group.size))
+        for start in range(0, last, length):
+            stretch = range(start, min(start + length, last))
+            stepwise.track_stretch(columns, turns, stretch, state, group, outputs, general=general)
+            advance(group.size * len(stretch) / (table.shape[1] * last))
 
 
 def _floquet_refusal(table: Floats, failed: Mask, error: Floats, last: int) -> AccuracyError:
@@ -295,7 +284,6 @@ class Stepper:
             errors = floquet.track_by_doubling(
                 *(self._table, self._turns, _HARMONICS[1], self._samples, self._outputs),
                 planned=self._plan,
-                threaded=self._samples.size > 32 * NARROW,
             )
             if (errors <= self._tolerance).all():
                 return

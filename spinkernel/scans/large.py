@@ -51,7 +51,7 @@ def run_in_pieces(task: Task, setup: Setup, grid: Grid, checkpoint: Any, client:
         if store is not None:
             stack.callback(store.release_if_empty)
         if client is None:
-            compute_here(task, setup, grid, unfinished(), most, deliver, advance)
+            compute_here(task, setup, grid, unfinished(), deliver, advance)
         else:
             compute_on(client, task, setup, grid, unfinished(), deliver, advance)
     if store is not None:

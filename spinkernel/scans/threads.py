@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ..kernels.runtime.kernel import usable_threads
-from ..kernels.runtime.threads import share_out, stop_if_cancelled
+from ..kernels.runtime.threads import share_out
 from ..model.setup import Setup
 from .grid import Chunk, Grid
 from .pieces import Deliver, Piece, batch_samples, computed, fill_chunk
@@ -16,11 +16,11 @@ _MOST_IDLE = 0.06  # of the threads' time, at the end of a scan
 
 
 def computed_here(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arrays:
-    """The task's flat arrays. Many samples go a batch a thread, so that NumPy's part is shared too.
+    """The task's flat arrays. Kernels share their samples out through ``prange``.
 
-    Few samples stay on this thread, whose kernels share them out block by block.
+    In a large scan, threads also share the NumPy work between the kernels, a batch each.
     """
-    if grid.size < 2 * _FEWEST_SAMPLES or (threads := _threads_for(task, setup, grid)) == 1:
+    if grid.size < 2 * _FEWEST_SAMPLES or (threads := _threads_for(task, grid)) == 1:
         return computed(task, setup, grid, advance)
     arrays = task.allocate(grid.size)
     share_out(
@@ -31,16 +31,12 @@ def computed_here(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arr
     return arrays
 
 
-def _threads_for(task: Task, setup: Setup, grid: Grid) -> int:
+def _threads_for(task: Task, grid: Grid) -> int:
     most = batch_samples(task)
     if most < _FEWEST_SAMPLES or task.samples_in_step == 1 or task.calls_user_code:
         return 1
     threads = usable_threads()
     fitting = min(threads, _BYTES_AT_ONCE // (most * task.bytes_per_sample))
-    if setup.orbit == "closed":
-        # Its kernel has no threads of its own, so any number gains. But the threads set up their
-        # batches one after another, each for as long as the fewest samples take.
-        return max(1, min(fitting, math.isqrt(grid.size // _FEWEST_SAMPLES)))
     return threads if fitting == threads and 2 * grid.size > threads * most else 1
 
 
@@ -63,18 +59,37 @@ def compute_here(
     setup: Setup,
     grid: Grid,
     pieces: Iterator[Piece],
-    most: int,
     deliver: Deliver,
     advance: Advance,
 ) -> None:
-    """A piece a thread, since a piece may be a single block, which a kernel cannot share out."""
+    """Compute the pieces of a checkpoint, and ``deliver`` each."""
 
-    def work(piece: Piece) -> None:
-        def step(share: float) -> None:
-            stop_if_cancelled()
-            advance(share * piece.size / grid.size)
+    def work(group: list[Piece]) -> None:
+        whole = group[0] if len(group) == 1 else Piece(group[0].start, group[-1].stop, None)
+        arrays = computed(
+            *(task, setup, whole.of(grid)),
+            lambda share: advance(share * whole.size / grid.size),
+            whole.start,
+        )
+        for piece in group:
+            part = slice(piece.start - whole.start, piece.stop - whole.start)
+            deliver(piece, {name: values[part] for name, values in arrays.items()})
 
-        deliver(piece, computed(task, setup, piece.of(grid), step, piece.start))
+    share_out(work, _grouped(task, pieces), _threads_for(task, grid))
 
-    threads = min(usable_threads(), _BYTES_AT_ONCE // (most * task.bytes_per_sample))
-    share_out(work, pieces, threads if most < grid.size else 1, as_one=False)
+
+def _grouped(task: Task, pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
+    """A small piece may be a single block, so neighbours are joined to give each thread one."""
+    most = usable_threads() if task.samples_in_step > 1 else 1
+    group: list[Piece] = []
+    for piece in pieces:
+        if group and piece.start != group[-1].stop:
+            yield group
+            group = []
+        group.append(piece)
+        size = len(group) * piece.size * task.bytes_per_sample
+        if piece.box is not None or len(group) == most or 2 * size > _BYTES_AT_ONCE:
+            yield group
+            group = []
+    if group:
+        yield group

@@ -1,6 +1,11 @@
 """A kernel runs whatever has happened to numba's cache, and says so if numba is switched off."""
 
 import errno
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -24,7 +29,7 @@ def own_cache(tmp_path, monkeypatch):
 def ran_from_cache(dtype=float):
     """Run a new kernel, as a new process would."""
     kernel, values = jit.Kernel(double), np.arange(3, dtype=dtype)
-    kernel(3, values, threaded=False)
+    kernel(3, values, operations=3)
     assert values.tolist() == [0, 2, 4]
     return bool(kernel.compiled(parallel=False).stats.cache_hits)
 
@@ -92,3 +97,40 @@ def test_an_edit_in_any_folder_that_a_kernel_imports_changes_its_digest(tmp_path
         return source_digest.__wrapped__(tmp_path / "a/kernel.py")
 
     assert digest_after_edit(None) == digest_after_edit("b/unused.py") != digest_after_edit(edited)
+
+
+WITHOUT_PRIVATE_PARTS = """
+import numba
+from numba.core import codegen, serialize
+numba.njit(lambda: 0)()  # so that numba has imported all that it needs itself
+kept = codegen.JITCodeLibrary, serialize.dumps
+del codegen.JITCodeLibrary, serialize.dumps
+from spinkernel.kernels.runtime import shortcuts
+codegen.JITCodeLibrary, serialize.dumps = kept
+assert {getattr(shortcuts, name).__module__ for name in shortcuts.__all__} == {shortcuts.__name__}
+import spinkernel as sk
+print(sk.track(sk.cosy(wf_angle=1, chi1=0.1), [1000], method="turns").spin_y.item().hex())
+"""
+
+
+def test_a_numba_without_our_private_parts_gives_the_same_bits(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_PRIVATE_PARTS],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "public")},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    expected = sk.track(sk.cosy(wf_angle=1, chi1=0.1), [1000], method="turns").spin_y.item()
+    assert float.fromhex(done.stdout) == expected
+    assert list((tmp_path / "public").rglob("*.nbc"))
+
+
+def test_only_the_runtime_imports_numbas_insides():
+    package = Path(sk.__file__).parent
+    users = {
+        file.relative_to(package).parent.as_posix()
+        for file in package.rglob("*.py")
+        if re.search(r"numba\.(core|np|cpython)|llvmlite", file.read_text(encoding="utf-8"))
+    }
+    assert users == {"kernels/runtime"}

@@ -123,7 +123,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ign
 fill, calls = _Track.fill, itertools.count()
 
 def stalling(self, batch, out, advance):
-    if next(calls) < 5:
+    if batch.first < 5 * 8:
         return fill(self, batch, out, advance)
     while True:
         advance(0)
@@ -156,7 +156,7 @@ def test_a_killed_scan_resumes_without_redoing_chunks(tmp_path, filled, name, st
     finished = chunks_in(tmp_path)
     (tmp_path / ".0123456789ab.part.npz").write_bytes(b"half a chunk")
     resumed = tracked(checkpoint=tmp_path)
-    assert len(finished) == 5 and sum(filled) == 160 - 5 * 8
+    assert 5 <= len(finished) < 20 and sum(filled) == 160 - 8 * len(finished)
     assert finished.items() <= chunks_in(tmp_path).items()
     assert not list(tmp_path.glob(".*"))
     assert_same_bits(resumed, tracked())

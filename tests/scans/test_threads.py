@@ -4,15 +4,14 @@ import signal
 import threading
 import time
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 
 import spinkernel as sk
-from spinkernel.kernels.drive import turn_by_turn as turns
 from spinkernel.kernels.runtime import kernel as jit
 from spinkernel.kernels.runtime import threads as crew
-from spinkernel.measure import engines
 from spinkernel.measure.tracking import _Track
 from spinkernel.scans import pieces, threads
 from spinkernel.scans.grid import grid_of
@@ -95,7 +94,6 @@ def test_the_error_is_that_of_the_first_batch_that_has_one(crew_of, monkeypatch)
         else:
             assert later_has_failed.wait(60)
             time.sleep(0.05)
-            crew.stop_if_cancelled()
         raise sk.InputError(f"from sample {batch.first} on")
 
     crew_of(2)
@@ -104,18 +102,40 @@ def test_the_error_is_that_of_the_first_batch_that_has_one(crew_of, monkeypatch)
         sk.track(SETUP, 10, scan=OWN_RINGS)
 
 
-def test_long_tracking_goes_back_to_the_thread_with_the_parallel_kernels(crew_of, monkeypatch):
-    expected, tracking, track = sk.track(SETUP, 10, scan=OWN_RINGS), set(), turns.track_stretch
+def note_thread(index, threads):
+    threads[index] = numba.get_thread_id()
 
-    def noting(*arguments, **options):
-        tracking.add(threading.current_thread())
-        track(*arguments, **options)
 
-    fillers = crew_of(2)
-    monkeypatch.setattr(engines, "_LONG_OPERATIONS", 0)
-    monkeypatch.setattr(turns, "track_stretch", noting)
-    assert_same_bits(sk.track(SETUP, 10, scan=OWN_RINGS), expected)
-    assert fillers and tracking == {threading.main_thread()}
+@pytest.mark.skipif(numba.get_num_threads() < 2, reason="needs two cores")
+@pytest.mark.parametrize("helpers", [1, 2])
+def test_blocks_run_on_all_of_numbas_threads(helpers):
+    kernel, seen = jit.Kernel(note_thread), np.full((3, 4096), -1)
+    crew.share_out(lambda ids: kernel(ids.size, ids), seen, helpers)
+    for ids in seen:
+        assert set(ids) == set(range(numba.get_num_threads()))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: sk.track(SETUP, 10**4, method="turns", scan=OWN_RINGS),
+        lambda: sk.track(SETUP, 10**9, points=3, scan=OWN_RINGS),
+        lambda: sk.spin_orbit(sk.cosy(optics=True), scan={"QAF1.dy": np.linspace(0, 1e-3, 99)}),
+        lambda: sk.track_particles(sk.cosy(optics=True), {"x": np.linspace(0, 1e-3, 99)}, 99),
+    ],
+    ids=["turns", "floquet", "closed orbits", "particles"],
+)
+def test_scans_ask_for_the_parallel_loop_the_first_time(monkeypatch, call):
+    asked, compiled = [], jit.Kernel.compiled
+
+    def noting(kernel, *, parallel):
+        asked.append(parallel)
+        return compiled(kernel, parallel=False)
+
+    monkeypatch.setattr(jit, "usable_threads", lambda: 2)
+    monkeypatch.setattr(jit.Kernel, "compiled", noting)
+    call()
+    assert asked[-1]
 
 
 def idle(index):
@@ -127,7 +147,9 @@ def ctrl_c():
     before, alive = signal.signal(signal.SIGINT, signal.default_int_handler), threading.enumerate()
     yield lambda: signal.raise_signal(signal.SIGINT)
     signal.signal(signal.SIGINT, before)
-    assert not [t for t in threading.enumerate() if t not in alive and t.name == "spinkernel"]
+    assert not [
+        t for t in threading.enumerate() if t not in alive and t.name.startswith("spinkernel")
+    ]
 
 
 def test_ctrl_c_stops_threads_that_only_call_kernels(ctrl_c):

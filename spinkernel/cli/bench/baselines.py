@@ -56,5 +56,5 @@ def fma_block(block: int, rounds: int, seeds: Floats) -> None:
 
 def only_fmas(rounds: int) -> int:
     """Run independent FMAs in registers on one thread; return how many."""
-    fma_block(1, rounds, np.linspace(0.1, 0.5, _CHAINS + 1), threaded=False)
+    fma_block(1, rounds, np.linspace(0.1, 0.5, _CHAINS + 1))
     return rounds * FMAS_PER_ROUND

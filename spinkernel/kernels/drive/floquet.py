@@ -187,7 +187,6 @@ def track_by_doubling(
     targets: Integers,
     outputs: tuple[Floats, Floats, Floats],
     planned: Plan,
-    threaded: bool = True,
 ) -> Floats:
     """Write the projections of sample i at the increasing ``turns`` to row ``targets[i]``.
 
@@ -198,8 +197,7 @@ def track_by_doubling(
     floquet_block(
         blocks_of(table.shape[1], NARROW),
         *(table, fourier_basis(harmonics), turns, *planned[:3], errors, targets, *outputs),
-        threaded=threaded,
-        operations=table.shape[1] * planned.operations(harmonics) if threaded else 0,
+        operations=table.shape[1] * planned.operations(harmonics),
     )
     return errors[0]
 

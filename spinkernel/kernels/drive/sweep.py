@@ -82,7 +82,8 @@ def operations_of(level: Integers, harmonics: int, last: int, points: int) -> Fl
     rows = 8 * harmonics + 5
     doubling = NODES * (2 * NODES * rows + 16 * harmonics**2 + 120 * harmonics)
     strides = last / 2.0**level + points * level
-    return np.ceil(last / (STRIDES * 2.0**level)) * (level + 1) * doubling + strides * NODES * rows
+    ladders = np.ceil(last / (STRIDES * 2.0**level))
+    return np.asarray(ladders * (level + 1) * doubling + strides * NODES * rows, np.float64)
 
 
 @inlined

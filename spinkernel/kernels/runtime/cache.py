@@ -2,10 +2,12 @@
 
 import hashlib
 import pickle
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.codegen import CPUCodegen
 from numba.core.serialize import dumps
 
 
@@ -46,3 +48,22 @@ class CheckedCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
             super().save_overload(sig, data)
+
+
+# These are replaced or called above, so a numba without one must not get this far.
+_RELIED_ON = (
+    CompileResultCacheImpl.reduce,
+    CompileResultCacheImpl.rebuild,
+    FunctionCache._impl_class,
+    FunctionCache.flush,
+    CPUCodegen.magic_tuple,
+)
+
+
+def cached(jit: Callable[..., Any]) -> Any:
+    """The dispatcher that ``jit()`` makes, with this cache."""
+    dispatcher = jit()
+    if not hasattr(dispatcher, "_cache"):  # where cache=True puts numba's own
+        return jit(cache=True)
+    dispatcher._cache = CheckedCache(dispatcher.py_func)
+    return dispatcher

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from types import FrameType, FunctionType
@@ -19,15 +19,14 @@ from numba import prange
 from numba.core import event
 
 from ...errors import InputError
-from .cache import CheckedCache
 from .digest import source_digest
-from .linking import link
-from .threads import on_starting_thread, stop_if_cancelled
+from .shortcuts import cached, link
+from .threads import helping_threads, on_starting_thread
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _IMPORTING_PROCESS = os.getpid()
-_FEW_OPERATIONS = 1e8  # some milliseconds
+_FEW_OPERATIONS = 1e7  # under a millisecond: not worth the compiling of a parallel loop
 
 
 def inlined(function: Function) -> Function:
@@ -52,8 +51,8 @@ def threads_are_safe() -> bool:
 
 
 def usable_threads() -> int:
-    """How many threads a call from here may use."""
-    return numba.get_num_threads() if threads_are_safe() else 1
+    """How many threads a kernel that is called from here may use."""
+    return helping_threads() or (numba.get_num_threads() if threads_are_safe() else 1)
 
 
 @cache
@@ -103,7 +102,7 @@ def _loop(blocks: int, arguments: tuple[Any, ...]) -> None:
 
 
 class Kernel:
-    """Runs ``block(index, *arguments)`` for every block of samples, on all threads if it can.
+    """Runs ``block(index, *arguments)`` for every block of samples, under ``prange`` if it can.
 
     Blocks share nothing, so the result does not depend on the number of threads.
     """
@@ -113,17 +112,19 @@ class Kernel:
         self._source = Path(block.__code__.co_filename)
         self._block = subroutine(block)
         self._loops: dict[bool, Any] = {}
-        self._operations = 0.0  # that threads could have shared so far
 
-    def __call__(
-        self, blocks: int, *arguments: Any, threaded: bool = True, operations: float = math.inf
-    ) -> None:
-        """``operations`` estimates the work, so that a small job compiles no parallel loop."""
-        stop_if_cancelled()
-        parallel = threaded and blocks > 1 and usable_threads() > 1
-        if parallel:
-            self._operations += operations
-        self.compiled(parallel=parallel and self._operations > _FEW_OPERATIONS)(blocks, arguments)
+    def __call__(self, blocks: int, *arguments: Any, operations: float = math.inf) -> None:
+        """``operations`` estimates the work, so that a tiny job compiles no parallel loop."""
+        if helping_threads():
+            on_starting_thread(partial(self, blocks, *arguments, operations=operations))
+            return
+        parallel = blocks > 1 and operations > _FEW_OPERATIONS and usable_threads() > 1
+        loop = self.compiled(parallel=parallel)
+        if loop.overloads:
+            loop(blocks, arguments)
+            return
+        with _compiling():
+            loop(blocks, arguments)
 
     def compiled(self, *, parallel: bool) -> Any:
         """The numba dispatcher of the serial or the parallel loop."""
@@ -144,12 +145,8 @@ class Kernel:
         loop.__name__ = loop.__qualname__ = (
             f"{self._name}_{kind}_{source_digest(self._source)[:10]}"
         )
-        dispatcher: Any = numba.njit(parallel=parallel, nogil=True, error_model="numpy")(loop)
-        with suppress(RuntimeError):  # no writable cache folder
-            dispatcher._cache = CheckedCache(loop)  # where cache=True puts numba's own
-        # numba calls this when it meets new types.
-        compile_here = _compiling()(dispatcher._compile_for_args)
-        dispatcher._compile_for_args = lambda *given: on_starting_thread(
-            partial(compile_here, *given)
-        )
-        return dispatcher
+        jit = partial(numba.njit, loop, parallel=parallel, nogil=True, error_model="numpy")
+        try:
+            return cached(jit)
+        except RuntimeError:  # no writable cache folder
+            return jit()

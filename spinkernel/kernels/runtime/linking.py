@@ -12,7 +12,18 @@ from typing import Any
 
 import numba
 from numba.core import codegen, compiler, types
-from numba.core.typing.templates import AbstractTemplate, infer, infer_global
+from numba.core.typing.templates import AbstractTemplate, infer, infer_global, signature
+
+# These are replaced or called below, so a numba without one must not get any further.
+_RELIED_ON = (
+    codegen.JITCodeLibrary._optimize_functions,
+    codegen.JITCodeLibrary._optimize_final_module,
+    codegen.JITCodeLibrary._finalize_final_module,
+    codegen.JITCodeLibrary._finalize_dynamic_globals,
+    codegen.JITCodeLibrary._ensure_finalized,
+    codegen.JITCPUCodegen.set_env,
+    compiler.Compiler.compile_extra,
+)
 
 
 class _Unfinished(codegen.JITCodeLibrary):
@@ -58,5 +69,20 @@ def link(function: Callable[..., Any], *, forceinline: bool) -> None:
 
         def get_impl_key(self, signature: Any) -> Any:
             return dispatcher().get_overload(signature.args)
+
+    infer_global(function, types.Function(infer(Typing)))
+
+
+def declare(
+    function: Callable[..., Any], arity: int, typer: Callable[[tuple[Any, ...]], Any]
+) -> None:
+    """Give numba the type of ``function``'s result, with no look at signatures in each call."""
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
+            result = typer(kinds) if len(kinds) == arity else None
+            return None if result is None else signature(result, *kinds)
 
     infer_global(function, types.Function(infer(Typing)))

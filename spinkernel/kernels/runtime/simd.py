@@ -13,20 +13,27 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils, codegen, config
-from numba.core.imputils import lower_builtin
-from numba.core.typing.templates import AbstractTemplate, infer, infer_global, signature
-from numba.extending import intrinsic, models, overload, register_model
+from llvmlite import binding, ir
+from numba import config, types
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model
+
+from .shortcuts import declare
 
 # Annotations for kernel code; numba infers the real types.
 Vector = Any
 Rows = Any
 
+
+def _host_features() -> str:
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot tell on every processor
+        return ""
+
+
 NARROW = 8
 _CHOSEN = getattr(config, "CPU_FEATURES", None)  # NUMBA_CPU_FEATURES
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+_FEATURES = _host_features() if _CHOSEN is None else _CHOSEN
 # Two registers a variable: enough independent work to hide the FMA latency, and no spills.
 WIDE = 16 if "+avx512f" in _FEATURES else 8
 REGISTER = WIDE // 2
@@ -78,22 +85,17 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) ->
 def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
     """Teach numba ``function`` on vectors, with plain numbers broadcast."""
 
-    class Typing(AbstractTemplate):
-        key = function
-
-        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
-            vectors = {kind for kind in kinds if isinstance(kind, Lanes)}
-            numeric = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in kinds)
-            if numeric and len(vectors) == 1 and len(kinds) == arity:
-                return signature(vectors.pop(), *kinds)
-            return None
+    def result(kinds: tuple[Any, ...]) -> Lanes | None:
+        vectors = {kind for kind in kinds if isinstance(kind, Lanes)}
+        numeric = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in kinds)
+        return vectors.pop() if numeric and len(vectors) == 1 else None
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         width = call.return_type.width
         pairs = zip(values, call.args, strict=True)
         return emit(builder, *(_broadcast(context, builder, *pair, width) for pair in pairs))
 
-    infer_global(function, types.Function(infer(Typing)))
+    declare(function, arity, result)
     for mask in range(1, 2**arity):
         kinds = [Lanes if mask >> place & 1 else types.Number for place in range(arity)]
         lower_builtin(function, *kinds)(lower)
@@ -102,8 +104,9 @@ def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., A
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
         kind = values[0].type
-        declared = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * len(values)), f"{name}.v{kind.count}f64"
+        full_name = f"{name}.v{kind.count}f64"
+        declared = builder.module.globals.get(full_name) or ir.Function(
+            builder.module, ir.FunctionType(kind, [kind] * len(values)), full_name
         )
         return builder.call(declared, values)
 
@@ -178,21 +181,19 @@ def _alignment(call: Any) -> int:
     return min(_CACHE_LINE, 8 * call.args[0].width)
 
 
-def _row_operation(function: Callable[..., Any], result: Callable[[LaneRows], Any]) -> None:
-    class Typing(AbstractTemplate):
-        key = function
+def _row_operation(
+    function: Callable[..., Any], arity: int, result: Callable[[LaneRows], Any]
+) -> None:
+    def typer(kinds: tuple[Any, ...]) -> Any:
+        is_row = isinstance(kinds[0], LaneRows) and isinstance(kinds[1], types.Integer)
+        return result(kinds[0]) if is_row else None
 
-        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
-            if isinstance(kinds[0], LaneRows) and isinstance(kinds[1], types.Integer):
-                return signature(result(kinds[0]), *kinds)
-            return None
-
-    infer_global(function, types.Function(infer(Typing)))
+    declare(function, arity, typer)
 
 
-_row_operation(operator.add, lambda rows: rows)
-_row_operation(operator.getitem, lambda rows: Lanes(rows.width))
-_row_operation(operator.setitem, lambda rows: types.none)
+_row_operation(operator.add, 2, lambda rows: rows)
+_row_operation(operator.getitem, 2, lambda rows: Lanes(rows.width))
+_row_operation(operator.setitem, 3, lambda rows: types.none)
 lower_builtin(operator.add, LaneRows, types.Integer)(_row_address)
 
 
@@ -237,7 +238,7 @@ def release(_: Any, rows: Any) -> Any:
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         header = builder.gep(values[0], [_INDEX(-_CACHE_LINE // 8)])
-        owner = builder.load(builder.bitcast(header, cgutils.voidptr_t.as_pointer()))
+        owner = builder.load(builder.bitcast(header, ir.IntType(8).as_pointer().as_pointer()))
         context.nrt.decref(builder, types.MemInfoPointer(types.voidptr), owner)
         return context.get_dummy_value()
 
