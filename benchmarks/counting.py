@@ -1,12 +1,13 @@
-"""Counts the closed-orbit kernel's multiplications and FMAs, by running its source in Python."""
+"""Counts a lattice kernel's multiplications and FMAs, by running its source in Python."""
+
+import sys
 
 import numpy as np
 import pytest
 
-from spinkernel.kernels.drive import columns as table
-from spinkernel.kernels.lattice import closed_orbit
-from spinkernel.kernels.lattice import one_turn as orbit_turn
-from spinkernel.model.dynamics import stage_table as program
+from spinkernel.cli.bench.baselines import only_fmas
+from spinkernel.cli.bench.speed import best_time
+from spinkernel.kernels.runtime.kernel import Kernel
 
 _PER_CALL = {np.multiply: 1, np.cos: 11, np.sin: 11}  # as the kernel's own polynomials take
 
@@ -38,25 +39,40 @@ class Rows:
         self.values[self.first + row] = float(value)
 
 
-def _gather(rows, table, first, _):
-    rows.values[rows.first : rows.first + len(table)] = table[:, first]
+def _set_lane(rows, row, index, value):
+    if not index:
+        rows[row] = value
 
 
-def _scatter(rows, table, first, width):
-    table[:, first : first + width] = rows.values[rows.first : rows.first + len(table), None]
+def _in_python(kernel, blocks, *arguments, **_):
+    for index in range(blocks):
+        kernel._block(index, *arguments)
+
+
+_ON_ONE_LANE = {
+    "allocate": lambda count, _: Rows(np.zeros(count)),
+    "rows_of": lambda array, _: Rows(np.zeros(array.size)),
+    "release": id,
+    "reload_rows": lambda: None,
+    "lane": lambda rows, row, _: float(rows[row]),
+    "set_lane": _set_lane,
+    "any_positive": lambda value: bool(value > 0),
+}
 
 
 def operations_of(call):
-    """The count for one lane of a call whose rings are all alike, and what the call returns."""
-    block = program.closed_orbit_block._block
-    replaced = {"gather": _gather, "scatter": _scatter, "release": id}
-    replaced["allocate"] = lambda count, _: Rows(np.zeros(count))
+    """The count for one lane of a call whose lanes are all alike, and what the call returns."""
+    modules = [m for name, m in sys.modules.items() if name.startswith("spinkernel.kernels.")]
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
-        for name, function in replaced.items():
-            patch.setattr(closed_orbit, name, function)
-        for module in (orbit_turn, table):
-            patch.setattr(module, "lane", lambda rows, row, _: float(rows[row]))
-        patch.setattr(program, "closed_orbit_block", lambda _, *given, **__: block(0, *given))
+        for module in modules:
+            for name in _ON_ONE_LANE.keys() & vars(module).keys():
+                patch.setattr(module, name, _ON_ONE_LANE[name])
+        patch.setattr(Kernel, "__call__", _in_python)
         Counted.total = 0
         result = call()
     return Counted.total, result
+
+
+def share_of_peak(operations, seconds):
+    """Of one core's rate of FMAs."""
+    return operations * best_time(lambda: only_fmas(10**7)) / only_fmas(10**7) / seconds

@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from counting import operations_of
+from counting import operations_of, share_of_peak
 from release import ROOT
 
 import spinkernel as sk
-from spinkernel.cli.bench.baselines import only_fmas
 from spinkernel.cli.bench.speed import best_time
 from spinkernel.kernels.runtime.simd import NARROW
 
@@ -35,6 +34,10 @@ def test_beside_madx(seconds, report, one_thread):
         assert mad.twiss().y[-1] == pytest.approx(ours, abs=1e-7)
         seconds["MAD-X twiss"] = best_time(partial(mad.input, "twiss;"), 30)
     seconds["closed rings"] = per_ring(COSY, ERRORS)
+    seconds["twiss of closed rings"] = per_ring(COSY, ERRORS, 4000, sk.twiss)
+    seconds["shifts of closed rings"] = per_ring(COSY, ERRORS, measure=sk.spin_coherence)
+    bunched = COSY.replace(**{"CAV.voltage": 2e3})
+    seconds["shifts with a cavity"] = per_ring(bunched, ERRORS, measure=sk.spin_coherence)
     seconds["corrected rings"] = per_ring(COSY.replace(correction=CORRECTION), ERRORS)
     seconds["one closed ring"] = best_time(lambda: sk.spin_orbit(COSY.replace(**errors)), 100)
     # A second vector of samples costs what each does in a scan.
@@ -42,8 +45,7 @@ def test_beside_madx(seconds, report, one_thread):
     (one, _), (two, counted) = (operations_of(partial(sk.spin_orbit, COSY, scan=s)) for s in scans)
     assert counted.axis_x[0] == pytest.approx(sk.spin_orbit(COSY.replace(**errors)).axis_x.item())
     operations = two - one
-    peak = best_time(lambda: only_fmas(10**7)) / only_fmas(10**7)
-    share = operations * peak / seconds["closed rings"]
+    share = share_of_peak(operations, seconds["closed rings"])
     report(f"a closed ring takes {operations:,} multiplications and FMAs: {share:.0%} of the peak")
 
 

@@ -73,7 +73,8 @@ class _TrackBunch(Task):
         spin = drive.into_frame(initial_spin(batch, self.spin))
         table = drive.table(batch.shape, spin, OWN_AXES)
         require_precision(table, self.turns[-1])
-        couplings = np.array([batch.flat(value) for value in coupling_of(batch.setup, self.bunch)])
+        coupling = coupling_of(batch.setup, self.bunch, self.turns[-1])
+        couplings = np.array([batch.flat(value) for value in coupling])
         frames = np.array([[batch.flat(part) for part in axis] for axis in drive.frame])
         for sample in range(table.shape[1]):
             mean, covariance = self._moments(
@@ -142,7 +143,9 @@ def track_bunch(
     setup : Setup
         The ring with its RF driver, for instance from `cosy`.
     bunch : Bunch
-        The number of particles, and how they differ in arrival time and spin tune.
+        The number of particles, and how they differ in arrival time and spin tune. With
+        emittances or a momentum spread, each gets its spin tune from the shifts of
+        `spin_coherence`, and its arrival time from the ring's cavity. That needs a closed orbit.
     turns : int or 1-D array_like of int
         The last turn to track, or an increasing list of the turns to report.
     points : int, optional

@@ -224,7 +224,8 @@ class _Fill(Task):
 
         size = self.bunch.particles
         require_memory(500 * size * table.shape[1], "the particles of these fills", "use fewer")
-        couplings = zip(*map(batch.flat, coupling_of(batch.setup, self.bunch)), strict=True)
+        coupling = coupling_of(batch.setup, self.bunch, self.turns[-1])
+        couplings = zip(*map(batch.flat, coupling), strict=True)
         particles, pairs = drawn(self.bunch), zip(table.T, couplings, strict=True)
         spread = np.hstack([particle_table(column, Coupling(*c), particles) for column, c in pairs])
         share = j0(math.tau * average_synchrotron_motion(spread))

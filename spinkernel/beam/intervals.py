@@ -44,7 +44,9 @@ class CountedBunch:
         """``drift`` is what each fill adds to the engines' tune in this interval."""
         table, marks, seen = self._table, self._marks, self.seen[step]
         state = self._particles, self._fills
-        at.set_block(len(seen), table, *state, drift, float(marks[-1]), threaded=False)
+        at.set_block(
+            len(seen), table, *state, drift, float(marks[-1]), operations=10 * table.shape[1]
+        )
         if self._stepper is None:
             project(table, marks, list(self._spins), "auto", lambda share: None)
             ends = self._spins[:, :, -1]
@@ -52,6 +54,13 @@ class CountedBunch:
             self._stepper()
             ends = self._stepper.spins[:, :, 0]
         at.count_block(
-            len(seen), table, self._spins, marks, *state, self._noise[step], seen, threaded=False
+            len(seen),
+            table,
+            self._spins,
+            marks,
+            *state,
+            self._noise[step],
+            seen,
+            operations=200 * self._spins[0].size,
         )
         table[SPIN : SPIN + 3] = ends

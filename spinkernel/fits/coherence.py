@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +14,13 @@ import xarray
 
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
+from ..model.bunch import Bunch, is_a_beam
 from .record import Fit, Uncertain, reported
 from .samples import as_dataset, as_points, in_units, usable_points
 from .solving import linear_solution, solve
 
-_POWERS = {"gaussian": 2, "exponential": 1}
+_FEWEST_TIMES = {"gaussian": 4, "exponential": 4, "beam": 6}  # for each shape
+_LOWEST_EXTRAPOLATED = 0.45  # the shape of a beam's decay is free, so it must be seen to near 1/e
 _ABOVE_NOISE = 4  # errors; the size of a noisy mean never reaches 0
 
 
@@ -28,6 +32,25 @@ def gaussian(t: Floats, initial: float, rate: float) -> Floats:
 def exponential(t: Floats, initial: float, rate: float) -> Floats:
     """Falls to 1/e at t = 1/rate."""
     return initial * np.exp(-np.abs(rate * t))
+
+
+def beam(t: Floats, initial: float, rate: float, second: float, third: float) -> Floats:
+    """A product of three factors 1/√(1 + r²t²), multiplied out. It falls to 1/e at t = 1/rate."""
+    u = (rate * t) ** 2
+    growth = u * (1 - second - third + u * (second + u * third))
+    return initial / np.sqrt(np.abs(1 + math.expm1(2) * growth))
+
+
+class BeamDecayModel(lmfit.Model):
+    def __init__(self) -> None:
+        super().__init__(beam)
+
+    def guess(self, data: Floats, t: Floats, **_: Any) -> lmfit.Parameters:
+        """From the point that is nearest to 1/e."""
+        initial = data[t.argmin()]
+        near = np.where(t > 0, np.abs(data / initial - 1 / math.e), np.inf).argmin()
+        growth = max((initial / data[near]) ** 2 - 1, 1e-12) / math.expm1(2)
+        return self.make_params(initial=initial, rate=growth**0.5 / t[near], second=0.1, third=0.01)
 
 
 class DecayModel(lmfit.Model):
@@ -60,16 +83,29 @@ class CoherenceFit(Fit):
     title = "Fit of the spin coherence time"
 
 
-def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> CoherenceFit:
-    """Fit ``in_plane = initial · exp(−(time / coherence_time)²)`` to a result of ``track_bunch``.
+def _model_of(shape: str) -> lmfit.Model:
+    return BeamDecayModel() if shape == "beam" else DecayModel(2 if shape == "gaussian" else 1)
+
+
+def _is_of_a_beam(data: xarray.Dataset) -> bool:
+    """Whether the data were simulated for a bunch with emittances or a momentum spread."""
+    bunch = json.loads(data.attrs.get("call", "{}")).get("options", {}).get("bunch")
+    return bool(bunch) and is_a_beam(Bunch(**bunch))
+
+
+def fit_coherence_time(data: xarray.Dataset, *, shape: str | None = None) -> CoherenceFit:
+    """Fit the decay of ``in_plane``, as from ``track_bunch``, and find when it reaches 1/e.
 
     Parameters
     ----------
     data : xarray.Dataset or pandas.DataFrame
         ``time`` (s), ``in_plane`` and perhaps ``in_plane_err``, of one bunch. All times share the
         same particles, so those errors are taken as fully correlated.
-    shape : {"gaussian", "exponential"}
-        ``"exponential"`` drops the square.
+    shape : {"gaussian", "exponential", "beam"}, optional
+        ``"gaussian"`` is exp(−(time / coherence_time)²), and ``"exponential"`` drops the square.
+        ``"beam"`` is the decay of a bunched beam, a product of three factors 1/√(1 + r²t²). The
+        default is ``"gaussian"``. For the result of a bunch with emittances or a momentum spread,
+        it is whichever of ``"beam"`` and ``"gaussian"`` fits better.
 
     Returns
     -------
@@ -85,8 +121,8 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
     >>> round(fit.coherence_time.n, -2)
     1000.0
     """
-    model = DecayModel(_POWERS[one_of("shape", shape, _POWERS)])
     data = as_dataset(data, ["time", "in_plane"], "fit_coherence_time")
+    shapes = ["gaussian" if shape is None else one_of("shape", shape, _FEWEST_TIMES)]
     if sum(size > 1 for size in data["in_plane"].shape) > 1:
         raise InputError("fit_coherence_time takes one bunch at a time: select with .sel()")
     data = in_units(data, {"time": "s"})
@@ -96,15 +132,20 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
     sampling = points.get("in_plane_err", np.zeros_like(time))
     lost = time[in_plane <= _ABOVE_NOISE * sampling]
     clear = time < lost.min(initial=np.inf)
-    if np.unique(time[clear]).size < 4:
+    if np.unique(time[clear]).size < _FEWEST_TIMES[shapes[0]]:
         raise InputError(
-            "fit_coherence_time needs 4 times at which the in-plane polarisation is above its "
-            "noise: track more points, fewer turns, or a spin across the stable axis"
+            f"fit_coherence_time needs {_FEWEST_TIMES[shapes[0]]} times at which the in-plane "
+            "polarisation is above its noise: track more points, fewer turns, or a spin across "
+            "the stable axis"
         )
     if not clear.all():
         notes.append(f"{np.count_nonzero(~clear)} late points are in the noise and are left out.")
     span = time[clear].max()
-    solution = solve(model, in_plane[clear], None, t=time[clear] / span)
+    if shape is None and _is_of_a_beam(data) and clear.sum() >= _FEWEST_TIMES["beam"]:
+        shapes.append("beam")
+    tried = {s: solve(_model_of(s), in_plane[clear], None, t=time[clear] / span) for s in shapes}
+    shape = min(tried, key=lambda name: tried[name].chi2_reduced)
+    model, solution = _model_of(shape), tried[shape]
     shifted = solution
     if sampling.any():
         shifted = solve(model, (in_plane + sampling)[clear], None, t=time[clear] / span)
@@ -116,7 +157,10 @@ def fit_coherence_time(data: xarray.Dataset, *, shape: str = "gaussian") -> Cohe
     if np.ptp(fitted[clear]) < 1e-6 or not abs(rate.n) > 3 * rate.s:
         solution.problems.append("the polarisation hardly decays: track more turns")
     if (np.abs(in_plane - fitted) > 0.02 * in_plane.max() + 4 * sampling)[clear].any():
-        solution.problems.append(f"the decay is not {shape}")
+        solution.problems.append(f"the decay is not {shape.replace('beam', 'that of a beam')}")
+    is_free = shape == "beam" or _is_of_a_beam(data)
+    if is_free and fitted[clear].min() > _LOWEST_EXTRAPOLATED * initial.n:
+        solution.problems.append("a beam's decay must be followed to near 1/e: track more turns")
     call = "fit_coherence_time", {"shape": shape}
     return CoherenceFit(
         coherence_time=span / (rate * np.sign(rate.n)) if rate.n else rate + np.inf,

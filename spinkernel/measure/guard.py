@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import warn
-from ..model.description import tolerant
+from ..model.description import batched, tolerant
 from ..model.dynamics.faults import CORRECTION_FAILS, FAULTS
 from ..model.dynamics.one_turn import cause_of_fault, fault_of, notes_on_a_large_orbit, solution
 from ..model.setup import Setup, checked_setup
 from ..scans import runner
-from ..scans.grid import Batch, Scan, grid_of
+from ..scans.grid import Batch, Grid, Scan, grid_of
 from ..scans.results import add_note, count_where
 from ..scans.runner import Checkpoint, Client
 from ..scans.task import Advance, Arrays, Task, Variable
@@ -52,6 +52,7 @@ class _Guarded(Task):
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         if self.is_scan:
             batch = batch._replace(setup=tolerant(batch.setup))
+        batch.setup._memo.late_fault = None  # that of an earlier measurement
         if self.adds_ok:
             out["ok"][:] = True
         self.task.fill(batch, out, advance)
@@ -63,7 +64,11 @@ class _Guarded(Task):
 
 
 def run_quietly(
-    task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
+    task: Task,
+    setup: Setup,
+    scan: Scan | Grid,
+    checkpoint: Checkpoint = None,
+    client: Client = None,
 ) -> xarray.Dataset:
     """The task's variables for every sample of the scan."""
     if checked_setup(setup).orbit == "closed":
@@ -75,28 +80,30 @@ def run(
     task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
 ) -> xarray.Dataset:
     """The same, with one warning for the samples that have no orbit."""
-    result = run_quietly(task, setup, scan, checkpoint, client)
-    for note in notes_on_a_large_orbit(setup) if scan is None else ():
+    grid = None if scan is None else grid_of(checked_setup(setup), scan)
+    result = run_quietly(task, setup, grid, checkpoint, client)
+    ends = grid.ends if grid is not None and setup.orbit == "closed" else {}
+    for note in notes_on_a_large_orbit(batched(setup, ends)):
         add_note(result, note)
     if lost := without_orbit(result):
         samples = result.variables[FAULT].size
         warn(
             f"{lost} of {samples} samples are NaN, with ok=False: {causes_of(result)}"
-            + _blame(setup, scan, result)
+            + _blame(setup, grid, result)
         )
     return result
 
 
-def _blame(setup: Setup, scan: Scan, result: xarray.Dataset) -> str:
+def _blame(setup: Setup, grid: Grid | None, result: xarray.Dataset) -> str:
     """Which steerer is at fault in the first sample whose correction fails, if there is one."""
     faults = result.variables[FAULT]
-    if setup.correction is None or scan is None or faults.size > _MOST_SEARCHED:
+    if setup.correction is None or grid is None or faults.size > _MOST_SEARCHED:
         return ""
     places = np.argwhere(np.isin(faults.values, (CORRECTION_FAILS, CORRECTION_FAILS + 1)))
     if not places.size:
         return ""
     box = tuple(slice(place, place + 1) for place in places[0])
-    first = tolerant(grid_of(setup, scan).batch(setup, box).setup)
+    first = tolerant(grid.batch(setup, box).setup)
     return f". The first such ring {cause_of_fault(first, solution(first))}"
 
 

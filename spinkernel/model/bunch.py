@@ -107,13 +107,25 @@ class Particles(NamedTuple):
     amplitude: Floats
     phase: Floats
     tune: Floats
+    # Of a matched beam, which has a distribution of its own in each ring:
+    action_x: Floats  # m
+    action_y: Floats
+    delta: Floats  # at turn 0, below transition
+    delta_amplitude: Floats  # if a cavity is on
 
 
 def drawn(bunch: Bunch) -> Particles:
     """The bunch's particles. A larger bunch of the same seed starts with the same ones."""
     x, y, tune = np.random.default_rng(bunch.seed).standard_normal((bunch.particles, 3)).T
     amplitude = bunch.time_amplitude + bunch.time_spread * np.hypot(x, y)
-    return Particles(amplitude, np.arctan2(y, x) / math.tau, bunch.tune_spread * tune)
+    modes = normals_of(bunch).modes if is_a_beam(bunch) else np.zeros((2, x.size))
+    return Particles(
+        *(amplitude, np.arctan2(y, x) / math.tau, bunch.tune_spread * tune),
+        action_x=bunch.emittance_x / 2 * np.abs(modes[0]) ** 2,
+        action_y=bunch.emittance_y / 2 * np.abs(modes[1]) ** 2,
+        delta=bunch.momentum_spread * y,
+        delta_amplitude=bunch.momentum_spread * np.hypot(x, y),
+    )
 
 
 class Normals(NamedTuple):

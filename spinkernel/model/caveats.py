@@ -38,6 +38,10 @@ _WITHOUT_ENDS = (
     "The filter's field integrals are turned by its pitch and yaw, with no end fields. In a real "
     "filter those undo most of that, so this is the largest effect that the tilt can have."
 )
+_THIN_AND_TILTED = (
+    "A tilted solenoid with no length steers the beam, but does not focus it or couple the planes. "
+    "That changes the tilt's effect by about the solenoid's angle in rad: give it its length."
+)
 _SHAKING = (
     "The driver's forces do not cancel, so it shakes the beam, which a fixed orbit leaves out. "
     "That can change the strength several times: use orbit='closed' on a ring with its optics."
@@ -172,6 +176,8 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
                 for name in sorted(changed)
                 if name in ignored and _is_given(element, name)
             ]
+            if setup.orbit == "closed" and _is_thin_and_tilted(element):
+                notes.append(_THIN_AND_TILTED)
             if setup.orbit == "fixed" and not isinstance(element, Driver):
                 notes += _on_a_fixed_orbit(
                     element, [name for name in changed if _is_given(element, name)]
@@ -181,6 +187,12 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
         notes.append(f"These settings have no effect here: {', '.join(idle[:_NAMED])}{more}.")
     notes += _on_the_driver(setup) if has_driver(setup) else []
     return list(dict.fromkeys([*notes, *_on_the_length(setup)]))
+
+
+def _is_thin_and_tilted(element: Element) -> bool:
+    if not isinstance(element, Solenoid) or isinstance(element, Driver) or is_set(element.length):
+        return False
+    return is_set(element.pitch) or is_set(element.yaw)
 
 
 def _is_given(element: Element, name: str) -> bool:

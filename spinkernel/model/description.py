@@ -98,7 +98,7 @@ class Memo:
     beam: Beam | None = None
     split: Any = None  # the same ring, with each dipole of an arc as an element
     solution: Any = None  # the closed orbit, as `dynamics` has found it
-    driver_fault: Any = None  # of each sample, once `dynamics` has found the driven orbit
+    late_fault: Any = None  # of each sample: what a measurement met beyond the closed orbit
     tolerates_faults: bool = False  # set by `tolerant`
 
 

@@ -26,6 +26,8 @@ _DRAWERS = {
 }
 # Datasets that have a picture of their own, by a variable that only they have.
 _DATASET_DRAWERS = {
+    "lost_turn": ("particles", "draw_particles"),
+    "beta_x": ("lattice", "draw_optics"),
     "element": ("lattice", "draw_axis_around_ring"),
     "left": ("beam", "draw_fill"),
 }

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 _MAIN = ("spin_y", "spin_tune", "strength", "slope", "amplitude")
-_STATUS = ("ok", FAULT)  # they say whether a sample can be trusted, which crosses show
+_STATUS = ("ok", FAULT, "resonance")  # they say whether a sample can be trusted, which crosses show
+_TIMES = ("coherence_time", "half_life")  # which peak over decades, and are drawn alone
 _MOST_PANELS = 6
 _MOST_MARKERS = 60  # on a line
 _MANY = 2000  # points, from which they are drawn small and as pixels
@@ -54,6 +55,7 @@ def _variables(data: "Dataset") -> list[str]:
     names = [n for n in names if not (n.endswith("_err") and n[:-4] in names)]
     if len(data.data_vars) > 1:  # a status code is drawn only if it was picked by itself
         names = [name for name in names if name not in _STATUS]
+    names = [name for name in _TIMES if name in names][:1] or names
     names.sort(key=lambda name: _MAIN.index(name) if name in _MAIN else len(_MAIN))
     if not names or not data[names[0]].size:
         raise InputError("there is nothing to plot: this Dataset holds no numbers")
@@ -117,6 +119,12 @@ def _spans_decades(values: Any) -> bool:
     return bool(values.size > 2 and values.min() > 0 and 20 * np.median(values) < values.max())
 
 
+def _scale_of(values: "DataArray") -> str:
+    known = values.values[np.isfinite(values.values)]
+    is_wide = values.name in _TIMES and known.size and 0 < 10 * known.min() < known.max()
+    return "log" if is_wide else "linear"
+
+
 def _draw_value(ax: Any, data: "Dataset", name: str) -> None:
     value, error = data[name].item(), _errors(data, name)
     text = f"{value:.16g}" if error is None else f"{value:.10g} ± {error:.2g}"
@@ -156,6 +164,8 @@ def _draw_curves(
         ax.set_xscale("log")
         if _spans_decades(data[name].values):
             ax.set_yscale("log")
+    if _scale_of(data[name]) == "log":
+        ax.set_yscale("log")
 
 
 def _mark_on_curve(ax: Any, x: Any, y: Any) -> None:
@@ -180,10 +190,10 @@ def _side_by_side(ax: Any, count: int) -> tuple[Any, list[Any]]:
 
 
 def _draw_map(ax: Any, data: "Dataset", name: str, x: "DataArray", y: "DataArray") -> None:
+    look = {"cmap": COLOUR_MAP, "norm": _scale_of(data[name]), "rasterized": True}
     if x.dims == y.dims:
         area = float(np.clip(12000 / x.size, 1, 40))
-        look = {"cmap": COLOUR_MAP, "lw": 0, "rasterized": True}
-        drawn = ax.scatter(x.values, y.values, area, data[name].values, **look)
+        drawn = ax.scatter(x.values, y.values, area, data[name].values, lw=0, **look)
         bad = _not_ok(data, name).values
         crosses = x.values[bad], y.values[bad]
     else:
@@ -192,7 +202,7 @@ def _draw_map(ax: Any, data: "Dataset", name: str, x: "DataArray", y: "DataArray
         x, y = data[x.name], data[y.name]
         x = _timed(data, x) if _timed(data, x).ndim == 1 else x
         edges = _edges(x, ax.set_xscale, ax.xaxis), _edges(y, ax.set_yscale, ax.yaxis)
-        drawn = ax.pcolormesh(*edges, data[name].values, cmap=COLOUR_MAP, rasterized=True)
+        drawn = ax.pcolormesh(*edges, data[name].values, **look)
         rows, columns = np.nonzero(_not_ok(data, name).values)
         crosses = x.values[columns], y.values[rows]
     if count := crosses[0].size:

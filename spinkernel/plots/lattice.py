@@ -1,4 +1,4 @@
-"""Pictures of a real ring: its stable axis, its spin-tune map and its budget."""
+"""Pictures of a real ring: its optics, its stable axis, its spin-tune map and its budget."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from .style import BLUE, COLOUR_MAP, COLOURS, GREY, literal, mark_untrusted, pan
 _MARKED = ("S1", "S2")
 _AXIS = ("axis_x", "axis_z", "axis_y")
 _BARS = 15
+_NO_DISPERSION = 1e-6  # m
 _LABELS = {"edm": "fake EDM [e·cm]", "edm_two_beams": "fake EDM, two beams [e·cm]"}
 
 
@@ -34,6 +35,17 @@ def draw_axis_around_ring(result: Any, ax: Any) -> Any:
     if result["s"].values[0] == 0 and "tune_x" not in result:
         rows[-1].set_xlabel(f"s [m], from {literal(result['element'].values[0])}")
     return figure
+
+
+def draw_optics(result: Any, ax: Any) -> Any:
+    """Against s: β, and below it the dispersion, whose vertical part is shown if there is one."""
+    beta, dispersion = (
+        [result[name] for name in (f"{kind}_x", f"{kind}_y") if name in result]
+        for kind in ("beta", "dispersion")
+    )
+    dispersion = [values for values in dispersion if abs(values).max() > _NO_DISPERSION]
+    shown = [Panel("β", "m", beta), Panel("dispersion", "m", dispersion)]
+    return draw_along(ax, result, [panel for panel in shown if panel.curves])[0]
 
 
 def _scaled(result: Any, names: list[str]) -> Panel:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import InputError
 from ..model.setup import Setup, checked_setup
-from .grid import SPIN_AZIMUTH, Scan, grid_of
+from .grid import SPIN_AZIMUTH, Grid, Scan, grid_of
 from .memory import OutputTooLarge, require_memory
 from .pieces import shaped_like
 from .progress import Progress
@@ -21,10 +21,14 @@ Client: TypeAlias = Any  # a dask.distributed.Client, or None
 
 
 def run(
-    task: Task, setup: Setup, scan: Scan, checkpoint: Checkpoint = None, client: Client = None
+    task: Task,
+    setup: Setup,
+    scan: "Scan | Grid",
+    checkpoint: Checkpoint = None,
+    client: Client = None,
 ) -> "xarray.Dataset":
     """The task's variables for every sample of the scan."""
-    grid = grid_of(checked_setup(setup), scan)
+    grid = scan if isinstance(scan, Grid) else grid_of(checked_setup(setup), scan)
     if SPIN_AZIMUTH in grid.values and not task.uses_spin:
         raise InputError(f"{SPIN_AZIMUTH} cannot be scanned here: the result has no initial spin")
     if checkpoint is None and (grid.values or task.turns is not None):

@@ -68,3 +68,21 @@ def test_bad_rings_are_named(arguments, message, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["orbit", *arguments])
     assert message in capsys.readouterr().err
+
+
+def test_twiss_prints_the_ring_and_saves_every_element(printed, tmp_path):
+    files = ["--out", tmp_path / "optics.csv", "--plot", tmp_path / "optics.png"]
+    shown, optics = printed("twiss", *MOVED, *files), sk.twiss(RING)
+    assert shown["chromaticity_y"] == optics.chromaticity_y.item() and "beta_x" not in shown
+    assert sk.load(tmp_path / "optics.csv").equals(optics) and (tmp_path / "optics.png").exists()
+    around = printed("twiss", "--around", "--scan", "QAD1.dy=0,0.2mm")
+    assert around["beta_y"][1] == approx(optics.beta_y.values, rel=1e-8)
+
+
+def test_coherence_gives_the_shifts_and_with_a_beam_the_time(printed, tmp_path):
+    assert printed("coherence", *MOVED)["shift_y"] == sk.spin_coherence(RING).shift_y.item()
+    beam = ["--emittance-x", "0.2µm", "--momentum-spread", "5e-5", "--set", "CAV.voltage=2kV"]
+    shown = printed("coherence", *beam, "--scan", "SXF=0,0.1", "--plot", tmp_path / "time.png")
+    ring = sk.cosy(optics=True, SXF=0.1, **{"CAV.voltage": 2e3})
+    found = sk.spin_coherence(ring, sk.Bunch(emittance_x=2e-7, momentum_spread=5e-5))
+    assert shown["half_life"][1] == approx(found.half_life.item(), rel=1e-5)

@@ -1,5 +1,6 @@
 """A setup's ring in the judges' terms, and random errors to put on it."""
 
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -71,6 +72,36 @@ def electric(setup, **options):
             ring.append(Element(e.name, "DRIFT", e.length))
     beam = setup.mass, setup.G, setup.momentum, setup.charge, setup.particle.spin, setup.edm
     return ElectricJudge(*beam, **options), ring
+
+
+def hard_edged_turn(setup, start, delta=0.0):
+    """The judge's x, px, y, py and spin matrix after a turn, in the limit of no gap."""
+    judge, ring = magnetic(setup)
+    # In fields that stay as they are, each is weaker by this for the judge's own momentum.
+    ring = [replace(m, field_error=(1 + m.field_error) / (1 + delta) - 1) for m in ring]
+    scale = np.array([1, 1 + delta, 1, 1 + delta])
+
+    def result(at_gap):
+        orbits, matrix = at_gap.turn(ring, start / scale)
+        return np.hstack([orbits[-1] * scale, matrix.ravel()])
+
+    limit = replace(judge, momentum=judge.momentum * (1 + delta))._no_gap(result, 2)
+    return limit[:4], limit[4:].reshape(3, 3)
+
+
+NINE = ("x", "px", "y", "py", "zeta", "delta", "spin_x", "spin_y", "spin_z")
+
+
+def columns_of(tracked, names=NINE):
+    """The variables of ``track_particles`` on a last axis."""
+    return np.stack([tracked[name].values for name in names], axis=-1)
+
+
+def spin_matrices(setup, start, turns=1):
+    """Our six coordinates and spin matrix after whole turns, from three particles."""
+    given = dict(zip(NINE, start, strict=False)) | dict(zip(NINE[6:], np.eye(3), strict=True))
+    ends = columns_of(sk.track_particles(setup, given, [turns]))[:, 0]
+    return ends[0, :6], ends[:, 6:].T
 
 
 def orbit_of(setup):

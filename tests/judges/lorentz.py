@@ -120,6 +120,16 @@ def _field(kind, k, k1, h, faces, gap, x, y, z):
 
 
 @numba.njit(cache=True)
+def _off_axis(k, faces, gap, place):
+    """A solenoid's −B''r²/4. The orbit is spared it: of third order there, it grows as 1/gap."""
+    curvature = 0.0
+    for face in (0, 2):
+        a = math.tanh(((place - faces[face]) * faces[face + 1]).sum() / gap)
+        curvature -= k * a * (1 - a * a) / gap**2
+    return -curvature * (place[0] ** 2 + place[1] ** 2) / 4
+
+
+@numba.njit(cache=True)
 def _cross(a, b):
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
@@ -137,6 +147,8 @@ def _rates(rates, state, kind, k, k1, h, faces, gap, G, gamma, eta, felt):
     rates[0, 0], rates[0, 1], rates[0, 2] = u
     rates[1, 0], rates[1, 1], rates[1, 2] = _cross(u, _mix(1.0, body, 1.0, ends))
     b = _mix(1.0, body, felt, ends)
+    if kind == 2:
+        b = b[0], b[1], b[2] + felt * _off_axis(k, faces, gap, state[0])
     parallel = b[0] * u[0] + b[1] * u[1] + b[2] * u[2]
     omega = _mix(1 + G * gamma, b, -G * (gamma - 1) * parallel, u)
     omega = _mix(1.0, omega, eta / 2 * math.sqrt(gamma * gamma - 1), _cross(u, b))

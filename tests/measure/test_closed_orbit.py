@@ -195,7 +195,7 @@ def test_the_orbit_is_solved_once_for_settings_that_only_the_spin_feels(monkeypa
     monkeypatch.setattr(kernel_calls, "closed_orbit_block", counting)
     scan = {"edm": [0, 1e-18], "QAD1.dy": [0, 1e-4, 2e-4], "chi1": [0, 0.1], "wf_angle": [0, 1]}
     found = sk.spin_orbit(COSY, scan=scan)
-    assert sum(solved) == 3
+    assert sum(solved) == 3 + 2  # the scan's two ends are also checked for a large orbit
     last = COSY.replace(**{name: values[-1] for name, values in scan.items()})
     assert found.axis_x[-1, -1, -1, -1] == sk.spin_orbit(last).axis_x
 
@@ -315,3 +315,20 @@ def test_a_loop_of_replaces_gives_the_rings_that_their_stored_setups_give(kind, 
         stored = sk.Setup.from_json(setup.to_json())
         assert stored == setup and stored.to_json() == setup.to_json() == chained.to_json()
         assert sk.closed_orbit(setup).identical(sk.closed_orbit(stored))
+
+
+@pytest.mark.parametrize("errors", [{"Q*.dy": 2e-4}, every_error("[QB]*", 2e-4)])
+def test_the_spin_tune_moves_with_the_square_of_the_errors_as_the_judges_does(errors):
+    ring = small_ring()
+    sizes = drawn(ring, errors, seed=2)
+    both = [ring.replace(**{name: sign * size for name, size in sizes.items()}) for sign in (1, -1)]
+    ours = np.mean([axis_and_tune(setup.one_turn_matrix)[1] for setup in both])
+    design = axis_and_tune(ring.one_turn_matrix)[1]
+    theirs = np.mean([judged(setup)[2] for setup in both]) - judged(ring)[2]
+    assert ours - design == approx(theirs, rel=0.01, abs=0) and abs(theirs) > 1e-10
+
+
+def test_an_orbit_that_errors_make_large_gets_the_note_on_the_third_order():
+    ring = small_ring()
+    assert "third order" not in sk.spin_orbit(ring, scan={"Q3.dy": [1e-4]}).attrs.get("notes", "")
+    assert "third order" in sk.spin_orbit(ring, scan={"Q3.dy": [1e-4, 3e-2]}).attrs["notes"]

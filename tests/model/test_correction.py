@@ -1,11 +1,14 @@
 """Orbit correction, against least squares done by hand."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import spinkernel as sk
+from spinkernel.model.dynamics import kernel_calls
 from tests.judges.bridge import drawn
 
 COSY = sk.cosy(optics=True)
@@ -81,3 +84,59 @@ def test_an_electric_ring_is_steered_by_electric_fields():
 def test_a_bad_correction_is_named(ring, arguments, message):
     with pytest.raises(sk.InputError, match=message):
         ring.replace(correction=sk.OrbitCorrection(*arguments))
+
+
+def fodo(cells, focusing, defocusing, **settings):
+    elements, angle = [], np.pi / cells
+    for i in range(2 * cells):
+        elements += [
+            sk.Quadrupole(f"Q{i}", (focusing, defocusing)[i % 2], length=0.4),
+            *(sk.Monitor(f"M{i}"), sk.Steerer(f"K{i}"), sk.Sextupole(f"X{i}", 0.0)),
+            sk.Drift(f"L{i}", length=1.2),
+            sk.Dipole(f"B{i}", angle, length=2.2, e1=angle / 2, e2=angle / 2),
+        ]
+    correction = sk.OrbitCorrection("M*", "K*")
+    ring = sk.Setup(elements, particle="proton", momentum=700, orbit="closed")
+    return ring.replace(correction=correction, **settings)
+
+
+def test_the_corrected_orbit_is_found_where_there_is_no_uncorrected_one():
+    ring = fodo(24, 0.33, -0.32, **{f"X{i}.k2l": 12.0 * (-1) ** i for i in range(48)})
+    ring = ring.replace(**drawn(ring, {"Q*.dx": 1.5e-3, "Q*.dy": 1.5e-3}, seed=5))
+    with pytest.raises(sk.InputError):
+        sk.closed_orbit(ring.replace(correction=None))
+    at_monitors = sk.closed_orbit(ring).sel(element=[f"M{i}" for i in range(48)])
+    assert abs(at_monitors.x).max() < 1e-14 and abs(at_monitors.y).max() < 1e-14
+
+
+@pytest.mark.parametrize("flaw", [{"K5.field_error": -0.9}, {"K5.roll": 0.8}])
+def test_a_poor_steerer_does_not_stop_the_correction(flaw):
+    ring = fodo(6, 0.3, -0.18, **{"Q5.dy": 1e-4})
+    poor, good = sk.closed_orbit(ring.replace(**flaw)), sk.closed_orbit(ring)
+    assert poor.y.values == approx(good.y.values, abs=1e-14) and abs(good.y).max() > 1e-6
+
+
+@pytest.mark.parametrize("error", [-1.0, -2.0], ids=["dead", "reversed"])
+def test_a_correction_that_fails_names_the_steerer(error):
+    ring = fodo(6, 0.3, -0.18, **{"Q5.dy": 1e-4, "K5.field_error": error})
+    with pytest.raises(sk.InputError, match=r"correction.*K5"):
+        sk.closed_orbit(ring)
+
+
+def test_a_scan_of_the_focusing_takes_little_memory_and_comes_back_to_python(monkeypatch):
+    ring, sizes, kernel = fodo(60, 0.33, -0.32), [], kernel_calls.closed_orbit_block
+    sk.spin_orbit(ring)
+
+    def counted(*arguments):
+        sizes.append(arguments[-4].shape[1])
+        kernel(*arguments)
+
+    monkeypatch.setattr(kernel_calls, "closed_orbit_block", counted)
+    tracemalloc.start()
+    try:
+        assert sk.spin_orbit(ring, scan={"Q1.k1l": np.linspace(-0.32, -0.31, 12)}).ok.all()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    # Eight numbers for each sample, steerer and element would take 130 MB.
+    assert peak < 30e6 and max(sizes) < 12

@@ -40,6 +40,15 @@ def client():
         yield connected
 
 
+def test_particles_on_a_cluster_are_those_of_this_machine(client):
+    ring, scan = sk.cosy(optics=True), {"CAV.voltage": [1e3, 2e3, 3e3]}
+    beam = sk.Bunch(particles=5, emittance_x=1e-7, momentum_spread=1e-5)
+    expected = sk.track_particles(ring, beam, 20, points=3, scan=scan)
+    assert_same_bits(
+        sk.track_particles(ring, beam, 20, points=3, scan=scan, client=client), expected
+    )
+
+
 def at_half_way(monkeypatch, action):
     """Call ``action`` once, when half of the next scan is done."""
     reach, pending = Progress.reach, [action]

@@ -112,15 +112,15 @@ def test_the_cut_keeps_blocks_whole_and_pieces_small(samples, points, most):
     assert [0, *(p.stop for p in pieces)] == [*(p.start for p in pieces), samples]
 
 
-# Tracks five chunks and then stays in the next ones, as a long scan would.
+# Tracks five chunks or a few more, and then stays in the next ones, as a long scan would.
 STALLING = """
-import itertools, signal, sys, time
+import signal, sys, time
 from spinkernel.cli import main
 from spinkernel.beam.fills import simulate_fill
 from spinkernel.measure.tracking import _Track
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-fill, calls = _Track.fill, itertools.count()
+fill = _Track.fill
 
 def stalling(self, batch, out, advance):
     if batch.first < 5 * 8:

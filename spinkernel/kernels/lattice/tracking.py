@@ -26,7 +26,7 @@ from . import stages as col
 from . import workspace as space
 from .one_turn import turn
 from .particles import load
-from .spin import nudge
+from .spin import nudge, unit_rotation
 from .workspace import BEAM, FOUND, pick, set_up
 
 # One register for each variable: the loop over a lane's group supplies the independent work.
@@ -116,7 +116,7 @@ def _report(
         for row in (own.SLOPE_X, own.SLOPE_Y):
             values[row] = fma(particle[row], particle[own.DELTA], particle[row])
         values[6], values[7], values[8] = rotated(
-            load(particle + own.ROTATION), spin[0], spin[1], spin[2]
+            unit_rotation(particle), spin[0], spin[1], spin[2]
         )
         for place in range(min(LANES, targets.shape[1] - first)):
             if targets[index, first + place] >= 0:

@@ -19,7 +19,7 @@ from .closed_orbit import Solution
 from .faults import NEAR_BETATRON, SHAKEN
 from .kernel_calls import by_sample, probe
 from .modes import Complex, modes_of
-from .one_turn import beam_on_orbit, solution
+from .one_turn import beam_on_orbit, note_fault, solution
 
 _STEP = 2.0**-24  # m or rad, to either side
 _NO_FORCE = 1e-9  # of the fields' own deflections: what rounding and a typed value leave
@@ -91,7 +91,8 @@ def _neighbours(solved: Solution, asked: int) -> list[tuple[Floats, Floats]]:
 def rotation_by_shaking(setup: Description, rf_tune: Value) -> Complex:
     """(3, …): the amplitude of what the ring's magnets add to the driver's own kick."""
     shaking, solved = shaking_of(setup, rf_tune), solution(setup)
-    setup._memo.driver_fault = np.where(shaking.is_near.any(axis=0), SHAKEN + shaking.is_near[1], 0)
+    is_near = shaking.is_near.any(axis=0)
+    note_fault(setup, np.where(is_near, SHAKEN + shaking.is_near[1], 0))
     ends = np.concatenate([ends for ends, _ in _neighbours(solved, found.SPIN)], axis=-1)
     w, x, y, z = solved.findings[found.QUATERNION : found.QUATERNION + 4]
     with np.errstate(all="ignore"):
@@ -102,7 +103,7 @@ def rotation_by_shaking(setup: Description, rf_tune: Value) -> Complex:
             (np.array(extra)[:, :4] - np.array(extra)[:, 4:]) / _STEP, posinf=0.0, neginf=0.0
         )
     rotation = (_padded(response, 2, solved, shaking.start.ndim - 1) * shaking.start).sum(axis=1)
-    return np.where(setup._memo.driver_fault, 0.0, rotation)
+    return np.where(is_near, 0.0, rotation)
 
 
 def driven_amplitudes(setup: Description, rf_tune: Value) -> Floats:

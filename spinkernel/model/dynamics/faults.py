@@ -30,7 +30,12 @@ FAULTS = (
         "where the response depends on the beam's own spread of tunes"
         for plane in _PLANES
     ),
+    "is too near a spin resonance, which spin_coherence names, to give each particle a spin tune: "
+    "use track_particles",
+    "has such small shifts of the spin tune that the next order may part the spins within this "
+    "run: keep it shorter than a third of spin_coherence's lower limit",
 )
+SPIN_RESONANCE, NEXT_ORDER = 16, 17
 _UNSTABLE, _COUPLED, _INTEGER, _UNSETTLED, _TOO_LARGE = 1, 3, 4, 6, 8
 CORRECTION_FAILS, _TRANSITION, _OVERFOCUSED, SHAKEN = 10, 12, 13, 14
 _BLUR = 2e-7  # of a trace, which is found by differences

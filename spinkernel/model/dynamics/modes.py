@@ -49,7 +49,8 @@ def modes_of(solved: Solution) -> Modes:
     zero, one = np.zeros_like(a), np.ones_like(a)
     # In each mode's plane, the point that has no offset in its own direction, and a turn later
     first = np.array([[zero, one, b, d], [b, -a, zero, one]])
-    across = np.einsum("ijs,mjs->mis", matrix[:4, :4], first) - cosines[:, None] * first
+    # Not einsum, whose order of summing depends on the number of samples
+    across = sum(matrix[:4, j] * first[:, j, None] for j in range(4)) - cosines[:, None] * first
     area = (across[:, ::2] * first[:, 1::2] - across[:, 1::2] * first[:, ::2]).sum(axis=1)
     sines = np.copysign(np.sqrt(1 - cosines * cosines), area)
     vectors = (across / sines[:, None] + 1j * first) * np.sqrt(sines / area)[:, None]

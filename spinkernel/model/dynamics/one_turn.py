@@ -70,9 +70,15 @@ def solution(setup: Description, asked: int = 0) -> Solution:
 
 
 def fault_of(setup: Description) -> Any:
-    """Each sample's place in ``FAULTS``, with those of its driver if that has been looked at."""
-    fault, shaken = solution(setup).fault, setup._memo.driver_fault
-    return fault if shaken is None else np.where(fault, fault, shaken)
+    """Each sample's place in ``FAULTS``, with what the present measurement has noted."""
+    fault, late = solution(setup).fault, setup._memo.late_fault
+    return fault if late is None else np.where(fault, fault, late)
+
+
+def note_fault(setup: Description, fault: Any) -> None:
+    """Mark samples that have an orbit, but for which the present measurement does not hold."""
+    known = setup._memo.late_fault
+    setup._memo.late_fault = fault if known is None else np.where(known, known, fault)
 
 
 def cause_of_fault(setup: Description, solved: Solution) -> str:
@@ -203,19 +209,21 @@ def edm_tilt(setup: Description) -> Value:
 
 
 def third_order_tune_shift(setup: Description) -> float:
-    """How far the terms that MAD-X leaves out move either tune of a single ring with an orbit."""
-    if solution(setup).rows(found.REACH, 2).max() < _SMALL_ORBIT:
+    """How far the terms that MAD-X leaves out move either tune, in any sample with an orbit."""
+    has_orbit = solution(setup).fault == 0
+    if solution(setup).rows(found.REACH, 2).max(where=has_orbit, initial=0.0) < _SMALL_ORBIT:
         return 0.0
     solved = solution(setup, found.COUNT_CROSSINGS)
-    return float(np.abs(solved.tunes() - solved.second_order_tunes()).max())
+    shifts = np.abs(solved.tunes() - solved.second_order_tunes())
+    return float(np.nanmax(shifts, where=has_orbit, initial=0.0))
 
 
 def notes_on_a_large_orbit(setup: Description) -> list[str]:
-    """For a single ring, with the orbit that all its errors make."""
-    if setup._memo.solution is None and setup.orbit == "closed":
-        setup = tolerant(setup)
-    if setup.orbit == "fixed" or solution(setup).fault:
+    """From the orbit that all the ring's errors make."""
+    if setup.orbit == "fixed":
         return []
+    if setup._memo.solution is None:
+        setup = tolerant(setup)
     if (shift := third_order_tune_shift(setup)) < SLIGHT_TUNE_SHIFT:
         return []
     return [
