@@ -19,8 +19,9 @@ from .stable_axis import FROZEN_TUNE
 
 RESONANCES = ("", "ν = k + Qx", "ν = k − Qx", "ν = k + Qy", "ν = k − Qy", "ν = k, an integer")
 USUAL_BEAM = Bunch(emittance_x=1e-6, emittance_y=1e-6, momentum_spread=1e-4)
-# Enge's function with the usual coefficients of a dipole has 0.1, and a symmetric profile has 0.
-SHAPE_DOUBT = 0.2  # of the term on a soft end's shape
+# Of the term on a soft end's shape: a field with an exponential tail has so much less of it than
+# a symmetric one, and Enge's profile of a dipole a quarter less.
+SHAPE_DOUBT = 1 / 3
 
 _WIDEST_OPENING = 0.1  # rad of the spin field at the beam's amplitudes: its square is left out
 _ON_RESONANCE = 1e-4  # in tune: so near, any error of a real ring drives it
