@@ -55,9 +55,12 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     },
     "MeV": {"GeV": 1e3, "MeV/c2": 1.0, "GeV/c2": 1e3},
     "MeV/c": {"MeV": 1.0, "GeV/c": 1e3, "GeV": 1e3},
+    "1/m": {"m^-1": 1.0},
+    "1/m²": dict.fromkeys(("1/m^2", "1/m2", "m^-2"), 1.0),
     "e·cm": {"ecm": 1.0},
     "1": {"%": 1e-2, "ppm": 1e-6},
 }
+_PREFIXES = {"µ": 1e-6, "u": 1e-6, "m": 1e-3, "k": 1e3}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)")
 
 
@@ -68,6 +71,8 @@ def unit_size(written: str, unit: str) -> float:
     0.001
     """
     sizes = {unit: 1.0} | _SPELLINGS.get(unit, {})
+    if unit not in _SPELLINGS and unit.isalpha() and unit != "e":  # a knob's own, such as A
+        sizes |= {prefix + unit: size for prefix, size in _PREFIXES.items()}
     plain = re.sub(r"[\s·.*]", "", written).replace("\N{GREEK SMALL LETTER MU}", "µ")
     if unit == "rad":
         plain = plain.lower()

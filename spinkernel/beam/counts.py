@@ -195,6 +195,9 @@ class _Table:
     def setting(self, name: str, default: float) -> Floats:
         """A setting that may have been scanned, under its short name or the driver's."""
         setup = self._setup
+        if setup and setup.knobs:  # which may add to it
+            whole = getattr(driver(batched(setup, self._scanned(slice(None)))), name)
+            return np.reshape(whole, (-1, 1, 1)) + np.zeros(self._like.shape).reshape(self._shape)
         own = [f"{setup.elements[-1].name}.{name}"] if setup else []
         for written in (name, *own):
             if written in self._fills.variables:

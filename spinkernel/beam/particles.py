@@ -196,6 +196,7 @@ def track_particles(
     scan : dict of 1-D arrays, or pandas.DataFrame, optional
         Settings to vary, by name and in their own units. A dict gives every combination, with a
         dimension for each setting. A DataFrame gives one sample a row, along ``point``.
+        ``[frame, {…}]`` crosses the rows with the grid.
         ``spin_azimuth`` (rad, from +x towards +z) turns the initial spins in the ring's plane.
     checkpoint : str or path, optional
         A folder that keeps finished chunks, so that the same call resumes after an interruption.

@@ -7,9 +7,12 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..measure import guard
+from ..measure.coherence import TIMES
 from ..measure.frozen import is_frozen, true_slope
+from ..measure.per_ring import UNITS, PerRing, rounding_of
 from ..measure.spin_axis import AXIS
 from ..measure.strength import resonance_strength
+from ..model.bunch import Bunch
 from ..model.description import driver
 from ..model.drivers import Axion, WienFilter
 from ..model.dynamics.counter_beam import needs_flip, other_beam
@@ -27,7 +30,8 @@ from ..model.setup import Setup
 from ..scans.grid import Batch
 from ..scans.task import Advance, Arrays, Task, Variable
 
-QUANTITIES = ("edm", "edm_two_beams", *AXIS, "spin_tune", "strength")
+_OF_THE_SPIN = ("edm", "edm_two_beams", *AXIS, "spin_tune", "strength")
+QUANTITIES = dict.fromkeys(_OF_THE_SPIN, "1") | UNITS | dict.fromkeys(_OF_THE_SPIN[:2], "e·cm")
 
 _ALONG_BEAM = (0.0, 0.0, 1.0)
 
@@ -35,13 +39,14 @@ _ALONG_BEAM = (0.0, 0.0, 1.0)
 class Values(NamedTuple):
     value: Floats
     error: Floats  # of the model itself, where it can matter
+    share_of_limits: float = 0.0  # of the values, those that are only lower limits
 
 
 class Quantity(Task):
     """One number a ring. Calling it on a DataFrame of settings gives their ``Values``."""
 
     function = "uncertainty_budget"
-    variables = (Variable("value"), Variable("error"))
+    variables: tuple[Variable, ...] = (Variable("value"), Variable("error"))
     uses_spin = False
     notes: tuple[str, ...] = ()
     has_high_orders = False  # where the lowest ones cancel
@@ -64,6 +69,9 @@ class Quantity(Task):
         if guard.without_orbit(found):
             causes = guard.causes_of(found)
             raise InputError(f"within these tolerances some rings have no orbit: {causes}")
+        return self._values(found)
+
+    def _values(self, found: Any) -> Values:
         return self._finite(Values(found["value"].values, found["error"].values))
 
     def _finite(self, found: Values) -> Values:
@@ -76,6 +84,31 @@ class _Strength(Quantity):
     def __call__(self, points: Any) -> Values:
         values = resonance_strength(self.setup, method="averaged", scan=points)["strength"].values
         return self._finite(Values(values, np.zeros_like(values)))
+
+
+class _OfTheOptics(Quantity):
+    """A variable of ``twiss`` or of ``spin_coherence``."""
+
+    variables = (*Quantity.variables, Variable("is_lower_limit", dtype=np.bool_))
+
+    def __init__(self, setup: Setup, name: str, bunch: Bunch | None) -> None:
+        super().__init__(setup, name)
+        self.measure = PerRing(setup, [name], bunch, "quantity")
+        self.has_high_orders = name in TIMES  # a time is the inverse of the shifts' size
+
+    def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
+        found = self.measure(batch)
+        out["value"][:], out["error"][:] = found[self.name], rounding_of(self.name)
+        out["is_lower_limit"][:] = found["is_lower_limit"] if self.name in TIMES else False
+
+    def _values(self, found: Any) -> Values:
+        if lacking := np.count_nonzero(np.isnan(found["value"].values)):
+            raise InputError(
+                f"within these tolerances {lacking} of {found['value'].size} rings have no "
+                f"{self.name}, as near a spin resonance: take smaller ones, or other tunes"
+            )
+        limits = float(found["is_lower_limit"].values.mean())
+        return super()._values(found)._replace(share_of_limits=limits)
 
 
 class _EdmFromTilt(Quantity):
@@ -133,8 +166,12 @@ class _EdmFromSlope(Quantity):
         return slope / self.per_edm - self.setup.edm, error / abs(self.per_edm)
 
 
-def quantity_of(setup: Setup, name: str) -> Quantity:
+def quantity_of(setup: Setup, name: str, bunch: Bunch | None = None) -> Quantity:
     """The named quantity. A fake EDM is found as this ring would measure a true one."""
+    if name not in _OF_THE_SPIN:
+        return _OfTheOptics(setup, name, bunch)
+    if bunch is not None:
+        raise InputError(f"a bunch is only for the variables of spin_coherence, not for {name}")
     if not name.startswith("edm"):
         return (_Strength if name == "strength" else Quantity)(setup, name)
     if is_frozen(drive_of(setup)):

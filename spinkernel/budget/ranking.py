@@ -1,4 +1,4 @@
-"""Which tolerance matters most for the fake EDM, the stable axis or the strength."""
+"""Which tolerance matters most for the fake EDM, the stable axis, the optics or the coherence."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
+from ..model.bunch import Bunch, stored_bunch
 from ..model.caveats import caveats
 from ..model.description import units_and_rules
-from ..model.numbers import NOT_NEGATIVE, checked_number, checked_seed
+from ..model.numbers import NOT_NEGATIVE, as_record, checked_number, checked_seed
 from ..model.setup import Setup, checked_setup
 from ..scans.results import provenance
 from ..units import parse_quantity
@@ -40,6 +41,7 @@ def uncertainty_budget(
     quantity: str = "edm",
     distribution: str = "normal",
     seed: int = 0,
+    bunch: Bunch | None = None,
 ) -> Budget:
     """Rank independent errors of settings by their share in the variance of a quantity.
 
@@ -52,16 +54,20 @@ def uncertainty_budget(
         The ring. Each error is centred on the setting's value there.
     tolerances : mapping of str to float or str
         Settings, or patterns such as ``"Q*.dy"``, and their sizes: numbers in the setting's unit,
-        or text such as ``"0.2mm"``. Each match is an error of its own.
+        or text such as ``"0.2mm"``. Each match is an error of its own. Errors that go together
+        are those of a `Knob` or a `Girder`, such as ``"G*.dy"``.
     quantity : str, optional
         ``"edm"`` is the fake EDM in e·cm: from the tilt of the axis or, if the spin is frozen, from
         its slope. ``"edm_two_beams"`` is the one in half the difference of the slopes of two
         counter-rotating beams. The others are ``"axis_x"``, ``"axis_y"``, ``"axis_z"``,
-        ``"spin_tune"`` and ``"strength"``.
+        ``"spin_tune"`` and ``"strength"``, the variables of `twiss` that are one number a ring,
+        such as ``"tune_x"``, and the shifts and times of `spin_coherence`.
     distribution : {"normal", "uniform"}, optional
         Whether a size is a standard deviation, or a half width.
     seed : int, optional
         Picks the simulated rings.
+    bunch : Bunch, optional
+        The beam, for a variable of `spin_coherence`. A time needs one.
 
     Returns
     -------
@@ -92,7 +98,8 @@ def uncertainty_budget(
     if None in centres:
         unset = names[centres.index(None)]
         raise InputError(f"{unset} is not set, so it has no tolerance: give it a value first")
-    sizes, model = np.array([given[name] for name in names]), quantity_of(setup, quantity)
+    bunch = None if bunch is None else as_record("bunch", Bunch, bunch)
+    sizes, model = np.array([given[name] for name in names]), quantity_of(setup, quantity, bunch)
 
     def at(standardised: Floats) -> Values:
         settings = np.empty(standardised.shape, order="F")
@@ -101,10 +108,10 @@ def uncertainty_budget(
         return model(pandas.DataFrame(settings, columns=names, copy=False))
 
     test = spread_evenly(len(names), is_uniform, generator)
-    values, errors = at(test)
+    values, errors, limits = at(test)
     if not np.ptp(values):
         raise InputError("these tolerances do not change the quantity at all: there is no budget")
-    unit, blur = "e·cm" if quantity.startswith("edm") else "1", float(np.sqrt(np.mean(errors**2)))
+    unit, blur = QUANTITIES[quantity], float(np.sqrt(np.mean(errors**2)))
     is_noise = blur**2 > TRUSTED * values.var()
     how = {"is_noise": is_noise, "may_sample": model.has_high_orders}
     found = expand(lambda x: at(x).value, test, values, is_uniform, generator, **how)
@@ -112,6 +119,7 @@ def uncertainty_budget(
 
     options: dict[str, Any] = {"tolerances": {n: given[n] for n in names}, "quantity": quantity}
     options |= {"distribution": distribution, "seed": seed}
+    options |= {} if bunch is None else {"bunch": stored_bunch(bunch)}
     columns = {
         "first_order": first_order,
         "total": total,
@@ -131,7 +139,14 @@ def uncertainty_budget(
         provenance(setup.replace(notes=notes), "uncertainty_budget", options),
     )
     problems = []
-    if is_noise:
+    if limits > TRUSTED:
+        problems.append(
+            f"in {limits:.0%} of the rings the time is only a lower limit, so these are the shares "
+            "in that limit: rank the shifts, or take larger tolerances"
+        )
+    if is_noise and unit != "e·cm":
+        problems.append(f"the spread is not clear of the rounding, which is about {blur:.1e}")
+    elif is_noise:
         problems.append(
             f"the errors cancel to within the model's own accuracy, {blur:.1e} {unit}, which "
             "rounding and the third order in the orbit set. All that is known is that they fake "

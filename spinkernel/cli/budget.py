@@ -1,17 +1,23 @@
 """The command that ranks tolerances."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
 from .app import app
-from .options import assignments, setup_options
+from .options import Quantity, assignments, setup_options
 from .output import Output, output_options
 
 if TYPE_CHECKING:
     from ..model.setup import Setup
 
+QUANTITIES = (
+    *("edm", "edm_two_beams", "axis_x", "axis_y", "axis_z", "spin_tune", "strength"),
+    *("tune_x", "tune_y", "chromaticity_x", "chromaticity_y", "synchrotron_tune"),
+    *("compaction", "slip_factor", "shift_x", "shift_y", "shift_s", "shift_delta"),
+    *("coherence_time", "half_life"),
+)
 _EXAMPLE = {"D*.roll": "0.1mrad", "D*.pitch": "0.1mrad", "wf_angle": "0.1mrad"}
 _WITH_QUADRUPOLES = {"Q*.dy": "0.1mm", "WF.skew": "0.1mrad"}
 _FROZEN_EXAMPLE = {"E*.roll": "1urad", "Q*.dx": "1um", "Q*.dy": "1um", "F*.b_x": "1nTm"}
@@ -28,12 +34,12 @@ _FROZEN_EXAMPLE = {"E*.roll": "1urad", "Q*.dx": "1um", "Q*.dy": "1um", "F*.b_x":
 )
 @click.option(
     "--quantity",
-    type=click.Choice(
-        ["edm", "edm_two_beams", "axis_x", "axis_y", "axis_z", "spin_tune", "strength"]
-    ),
+    type=click.Choice(QUANTITIES),
+    metavar="NAME",
     default="edm",
     show_default=True,
-    help="What the errors are ranked for; edm is the fake EDM.",
+    help="What the errors are ranked for: the fake edm, edm_two_beams, axis_x, axis_y, axis_z, "
+    "spin_tune, strength, or a variable of twiss or coherence, such as tune_x or half_life.",
 )
 @click.option(
     "--distribution",
@@ -43,6 +49,9 @@ _FROZEN_EXAMPLE = {"E*.roll": "1urad", "Q*.dx": "1um", "Q*.dy": "1um", "F*.b_x":
     help="A tolerance is a standard deviation, or a half width.",
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the random rings.")
+@click.option("--emittance-x", type=Quantity("m"), help="Of the beam, for a coherence time.")
+@click.option("--emittance-y", type=Quantity("m"), help="Likewise.")
+@click.option("--momentum-spread", type=Quantity("1"), help="Likewise.")
 @output_options
 @setup_options(orbit="closed")
 def budget_command(
@@ -52,13 +61,15 @@ def budget_command(
     quantity: str,
     distribution: str,
     seed: int,
+    **beam: float | None,
 ) -> None:
-    """Rank tolerances by their share in the fake EDM, the axis or the strength.
+    """Rank tolerances by their share in the fake EDM, the axis, a tune or the coherence time.
 
     With no other ring given it uses the COSY-like one, whose orbit answers to every error.
     --orbit fixed gives the paper's ring and the direct effects alone.
     """
     from ..budget.ranking import uncertainty_budget
+    from ..model.bunch import Bunch
 
     given = assignments(tolerances, "--tolerance")
     if not given:
@@ -69,8 +80,10 @@ def budget_command(
         given, source = (_FROZEN_EXAMPLE, "a design's") if "ring" in chosen else (given, "COSY's")
         note = f"These tolerances are an example, not {source} survey: give yours with --tolerance."
         setup = setup.replace(notes=[*setup.notes, note])
+    sizes: dict[str, Any] = {name: size for name, size in beam.items() if size is not None}
+    bunch = Bunch(**sizes) if sizes else None
     budget = uncertainty_budget(
-        setup, given, quantity=quantity, distribution=distribution, seed=seed
+        setup, given, quantity=quantity, distribution=distribution, seed=seed, bunch=bunch
     )
     output.save(budget.data)
     output.say(str(budget), budget.to_dict())

@@ -12,7 +12,16 @@ import click
 from ..errors import InputError
 from ..units import parse_quantity
 from .app import app
-from .options import READABLE_FILE, Command, Numbers, Quantity, assignments, setup_options, unit_of
+from .options import (
+    READABLE_FILE,
+    Command,
+    Numbers,
+    Quantity,
+    assignments,
+    setup_options,
+    unit_of,
+    with_knob_options,
+)
 from .output import Output, output_options
 
 if TYPE_CHECKING:
@@ -22,6 +31,8 @@ if TYPE_CHECKING:
 
 RingOf = Callable[["xarray.Dataset | None"], "Setup | None"]
 
+# These may name elements that only a saved ring has.
+_LATER = {"set": (), "survey": None, "knob": (), "girder": ()}
 _DIFFERS = 1  # the exit status of compare, as of diff
 
 
@@ -47,8 +58,7 @@ def _file_and_ring(command: Command) -> Command:
 
         @functools.cache
         def built(is_whole: bool) -> tuple["Setup", dict[str, Any], set[str]]:
-            # These two may name elements that only a saved ring has.
-            later = {} if is_whole or arguments["lattice"] else {"set": (), "survey": None}
+            later = {} if is_whole or arguments["lattice"] else _LATER
             setup, others = from_options(**arguments | later)
             return setup, others, click.get_current_context().meta["settings"]
 
@@ -73,6 +83,7 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup", names: set[st
     unused = LEAVE_A_MAP_ALONE if is_map else ()
     setup = setup_of(saved, unused={*names, *extra, *unused})
     assert setup is not None
+    setup = with_knob_options(setup, context.params["knob"], context.params["girder"])
     if "behind" in names:
         raise InputError("--behind cannot change a saved ring, which is built already")
     names = names - {"fields"} | (

@@ -1,6 +1,7 @@
 """Options that commands share: the setup, and a scan over it."""
 
 import functools
+import re
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -62,7 +63,7 @@ def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
-        name = name if "." in name else name.replace("-", "_")
+        name = name if "." in name or "[" in name else name.replace("-", "_")
         if not equals or not name:
             raise InputError(f"{option} takes NAME=VALUE, not {text!r}")
         if name in found:
@@ -72,11 +73,34 @@ def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
 
 
 def _correction(given: dict[str, Any]) -> dict[str, Any] | None:
-    names = ("monitors", "steerers", "singular_values")
+    names = ("monitors", "steerers", "singular_values", "max_kick", "target")
     chosen = {name: given.pop(name) for name in names if name in given}
     if chosen and not {"monitors", "steerers"} <= chosen.keys():
         raise InputError("an orbit correction needs both --monitors and --steerers")
+    if "target" in chosen:
+        wanted = assignments(chosen["target"], "--target").items()
+        chosen["target"] = {name: parse_quantity(text, "m", name) for name, text in wanted}
     return chosen or None
+
+
+def with_knob_options(setup: "Setup", knobs: Iterable[str], girders: Iterable[str]) -> "Setup":
+    """With what ``--knob`` and ``--girder`` define."""
+    tables: list[dict[str, Any]] = []
+    for text in knobs:
+        if not (found := re.fullmatch(r"\s*([^:=\[]+?)\s*(?:\[(.+?)\])?\s*:(.+)", text)):
+            raise InputError(f"--knob takes the form 'snake [A]: chi1=2mrad, …', not {text!r}")
+        weights = assignments(found[3].split(","), "--knob")
+        tables.append({"name": found[1], "weights": weights, "unit": found[2] or "1"})
+    for text in girders:
+        name, _, members = (part.strip() for part in text.partition(":"))
+        if not members:
+            raise InputError(f"--girder takes the form 'G1: QAF1, D1, …', not {text!r}")
+        tables.append({"name": name, "elements": [part.strip() for part in members.split(",")]})
+    if not tables:
+        return setup
+    from ..studies.knob_tables import with_knobs
+
+    return with_knobs(setup, tables)
 
 
 def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: str) -> "Setup":
@@ -114,11 +138,15 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
 
         orbit = given.get("orbit", "closed" if correction else None)
         beam |= {} if orbit is None else {"orbit": orbit}
+        named = given.get("knob", ())  # a bare name is a variable of the lattice
+        beam["knobs"] = [text.strip() for text in named if ":" not in text]
+        given["knob"] = [text for text in named if ":" in text]
         setup = read_lattice(
             lattice, sequence=sequence, fringe=fringe is not False, behind=behind, rf=rf, **beam
         )
     if fields is not None:
         setup = with_fields(setup, fields)
+    setup = with_knob_options(setup, given.pop("knob", ()), given.pop("girder", ()))
     if twice := sorted(given.keys() & extra.keys()):
         raise InputError(f"{twice[0]} is given both as an option and with --set")
     given |= {name: parse_quantity(v, unit_of(setup, name), name) for name, v in extra.items()}
@@ -160,6 +188,17 @@ def setup_options(
             "help": "Field integrals of the Wien filter.",
         },
         "--set": {"multiple": True, "metavar": "NAME=VALUE", "help": "Any setting: D3.roll=1mrad."},
+        "--knob": {
+            "multiple": True,
+            "metavar": "NAME: …",
+            "help": "A setting that turns others: 'snake [A]: chi1=2mrad, chi2=-1mrad'. A bare "
+            "name is a variable of the --lattice.",
+        },
+        "--girder": {
+            "multiple": True,
+            "metavar": "NAME: …",
+            "help": "Elements that move as one: 'G1: QAF1, D1'.",
+        },
         "--behind": {
             "multiple": True,
             "metavar": "NAME=OTHER",
@@ -195,6 +234,12 @@ def setup_options(
         },
         "--steerers": {"multiple": True, "metavar": "PATTERN", "help": "Correct it with these."},
         "--singular-values": {"type": int, "help": "Use only so many in the correction."},
+        "--max-kick": {"type": Quantity("rad"), "help": "The most that a steerer can give."},
+        "--target": {
+            "multiple": True,
+            "metavar": "NAME=VALUE",
+            "help": "A reading to correct to: BPM5.x=1mm.  [default: 0]",
+        },
         "--fringe/--no-fringe": {"default": None, "help": "The lattice's dipole fringe fields."},
         "--survey": {"type": READABLE_FILE, "help": "A table of misalignments."},
     }

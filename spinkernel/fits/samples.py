@@ -20,6 +20,7 @@ from ..text import plain_text
 from ..units import unit_size
 
 PHASES = ("rf_phase", "spin_azimuth")
+_MEASURED = ("strength", "slope", "polarisation", "time", "ok", "map", "fill")
 CHOICES = ("particle", "edm_sign", "clockwise")  # of a setup, and no numbers
 _OF_THE_DRIVER = ("rf_phase", "harmonic", "detuning", "sweep_rate", "amplification", "rf_frequency")
 _OF_THE_FILTER = ("angle", "length", "e_integral", "b_integral")
@@ -101,6 +102,9 @@ def _usual_name(setup: Setup, name: str) -> str:
     element, _, parameter = name.rpartition(".")
     if name in ("chi1", "chi2", "wf_angle"):
         units_and_rules(setup, [name])  # raises if the ring has no such element
+    if not element and not is_setting(setup, name):
+        alike = [k for k in setup._addresses.knob_units if k.casefold() == name.casefold()]
+        return alike[0] if len(alike) == 1 and name not in _MEASURED else name
     if not element or parameter not in element_units():
         return name
     if not is_setting(setup, name):

@@ -85,7 +85,7 @@ class SlopeFit(Fit):
 
 def _distortion(setup: Setup) -> float:
     """How far the slope is from a sinusoid in the RF phase: the kick also shifts the spin's."""
-    kick = abs(setup["amplification"] * setup.psi_wf)
+    kick = abs(setup.amplification * setup.psi_wf)
     return kick / max(4 * abs(math.sin(math.pi * setup.spin_tune)), kick, 1e-300)
 
 

@@ -12,6 +12,7 @@ import xarray
 
 from ..errors import InputError
 from ..kernels.arrays import Floats
+from ..model.description import as_it_stands
 from ..model.dynamics.one_turn import orbit
 from ..model.numbers import checked_flag
 from ..model.setup import Setup
@@ -72,9 +73,31 @@ class TuneMapFit(Fit):
     title = "Fit of the spin-tune map"
 
 
+def _with_knobs_resolved(data: xarray.Dataset, setup: Setup) -> tuple[xarray.Dataset, Setup]:
+    """The data with the whole values of the solenoids that knobs drive, in place of those knobs."""
+    fields = {at: n for n in (*_FIELDS, *_FIELDS.values()) if (at := setup._addresses.find(n))}
+    drives = setup._wiring.drives
+    knobs = [k for k in drives if (setup[k] or k in data) and fields.keys() & drives[k].keys()]
+    wholes: dict[str, Any] = {}
+    for knob in knobs:
+        if knob in data and varying(data, knob) and drives[knob].keys() - fields.keys():
+            raise also_varies(knob, ", which drives more than S1 and S2")
+        for place in drives[knob].keys() & fields.keys():
+            own, turned = (
+                data.variables.get(n, xarray.Variable((), setup[n])) for n in (fields[place], knob)
+            )
+            wholes[fields[place]] = wholes.get(fields[place], own) + drives[knob][place] * turned
+    data = data.drop_vars([*wholes, *knobs], errors="ignore")
+    data = data.assign({f"whole {name}": values for name, values in wholes.items()})
+    data = data.rename_dims({name: f"{name} axis" for name in wholes if name in data.dims})
+    data = data.rename({f"whole {name}": name for name in wholes})
+    return data, as_it_stands(setup) if knobs else setup
+
+
 def _ring(data: xarray.Dataset, given: Setup | None) -> tuple[xarray.Dataset, Setup, list[str]]:
     """The data with each solenoid's whole rotation as its angle, and the ring with both off."""
     data, setup, notes = ring_behind(data, given)
+    data, setup = _with_knobs_resolved(data, setup)
     if missing := [a for a, f in _FIELDS.items() if not {a, f} & set(data.variables)]:
         as_dataset(data, missing, "fit_tune_map")
     for name in stated_settings(data, setup):

@@ -48,7 +48,7 @@ _SHIFTS = ("dx", "dy", "ds")
 def _idle_errors(element: Element, is_closed: bool) -> set[str]:
     """The errors that the spin does not feel."""
     if not isinstance(element, Magnet):
-        own = {"dx", "dy"} if isinstance(element, Monitor) else set()
+        own = {"dx", "dy", "roll"} if isinstance(element, Monitor) else set()
         return {*_SHIFTS, "yaw"} if isinstance(element, WienFilter) else {*MOTIONS} - own
     if isinstance(element, Driver):
         return {*_SHIFTS, "roll"}

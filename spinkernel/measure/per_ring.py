@@ -30,6 +30,11 @@ def accuracy_of(name: str, value: float) -> float:
     return _ACCURACIES.get(name) or _OF_A_TIME * abs(value)
 
 
+def rounding_of(name: str) -> float:
+    """By how much the variable may differ between rings that are the same."""
+    return _ACCURACIES.get(name, 0.0) / 100
+
+
 class PerRing:
     """Calling it gives these variables for each sample: NaN where one is not to be trusted."""
 

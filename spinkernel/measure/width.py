@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ..model.description import driver
+from ..model.description import as_it_stands, driver
 from ..model.dynamics.rf_drive import ALONG_AXIS, drive_of
 from ..model.dynamics.rf_frequency import frequency_of
 from ..model.numbers import checked_count
@@ -74,7 +74,8 @@ def resonance_width(setup: Setup, *, points: int = 41) -> WidthFit:
     from ..fits.lorentz import fit_resonance_curve
 
     points = checked_count("points", points, 5)
-    if driver(checked_setup(setup)).rf_frequency is not None:
+    setup = as_it_stands(checked_setup(setup))  # so that no knob adds to the scanned detuning
+    if driver(setup).rf_frequency is not None:
         nearest = frequency_of(setup, setup.spin_tune).harmonic
         setup = setup.replace(rf_frequency=None, harmonic=nearest)
     drive = drive_of(setup)

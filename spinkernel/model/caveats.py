@@ -46,6 +46,7 @@ _SHAKING = (
     "The driver's forces do not cancel, so it shakes the beam, which a fixed orbit leaves out. "
     "That can change the strength several times: use orbit='closed' on a ring with its optics."
 )
+_ONLY_READ = "With no correction, the monitors' errors have no effect but on their readings."
 _OPTICS = {"e1", "e2", "hgap", "fint", "fintx", "index", "length", "voltage", "harmonic"}
 _SHAPING = {*ERROR_COLUMNS, *_OPTICS, "tilt", "x", "y"}  # all other settings give a magnet a field
 _SHIFTS = ("dx", "dy", "ds")
@@ -116,8 +117,6 @@ def _ignored(element: Element, setup: Description) -> Iterable[str]:
         )
     if isinstance(element, Cavity):
         return () if is_set(element.voltage) else ("harmonic",)
-    if isinstance(element, Monitor):
-        return () if setup.correction else ("dx", "dy")
     if not isinstance(element, Magnet):
         return ()
     if not _has_field(element, setup):
@@ -178,6 +177,8 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
             ]
             if setup.orbit == "closed" and _is_thin_and_tilted(element):
                 notes.append(_THIN_AND_TILTED)
+            if isinstance(element, Monitor) and setup.orbit == "closed" and not setup.correction:
+                notes += [_ONLY_READ for n in changed if n in MOTIONS and _is_given(element, n)]
             if setup.orbit == "fixed" and not isinstance(element, Driver):
                 notes += _on_a_fixed_orbit(
                     element, [name for name in changed if _is_given(element, name)]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
-from .numbers import as_record, checked_number
+from .numbers import FrozenMapping, as_record, checked_number
 
 
 def is_pattern(name: Any) -> bool:
@@ -18,28 +18,6 @@ def is_pattern(name: Any) -> bool:
 def _check_name(kind: str, name: Any) -> None:
     if not isinstance(name, str) or not name or name != name.strip() or is_pattern(name):
         raise InputError(f"a {kind}'s name must be some text without *, ? or [, not {name!r}")
-
-
-class _Weights(Mapping[str, float]):
-    """A mapping that cannot be changed, so that a setup with knobs can be hashed."""
-
-    def __init__(self, weights: Mapping[str, float]) -> None:
-        self._weights = dict(weights)
-
-    def __getitem__(self, name: str) -> float:
-        return self._weights[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._weights)
-
-    def __len__(self) -> int:
-        return len(self._weights)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._weights.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._weights)
 
 
 @dataclass(frozen=True)
@@ -83,7 +61,7 @@ class Knob:
             str(name): checked_number(f"the weight of {name} in {self.name}", weight)
             for name, weight in given.items()
         }
-        object.__setattr__(self, "weights", _Weights(weights))
+        object.__setattr__(self, "weights", FrozenMapping(weights))
         if not isinstance(self.unit, str) or not self.unit.strip():
             raise InputError(f"the unit of {self.name} must be text such as 'A', not {self.unit!r}")
 

@@ -7,7 +7,7 @@ so every formula of the model is written to broadcast.
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -81,7 +81,10 @@ def json_fields(kind: Any, values: Mapping[str, Any]) -> dict[str, str]:
 
 @lru_cache(maxsize=2**12, typed=True)
 def _json_of(value: Any) -> str:
-    return json.dumps(vars(value) if dataclasses.is_dataclass(value) else value)
+    if dataclasses.is_dataclass(value):
+        default = _optional_defaults(cast(Any, type(value))).get
+        value = {name: own for name, own in vars(value).items() if own != default(name, ...)}
+    return json.dumps(value, default=dict)
 
 
 @cache
@@ -187,6 +190,28 @@ class Remembering(Generic[Memo]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
+
+
+class FrozenMapping(Mapping[str, float]):
+    """A mapping that cannot be changed, so that a setup that holds one can be hashed."""
+
+    def __init__(self, numbers: Mapping[str, float]) -> None:
+        self._numbers = dict(numbers)
+
+    def __getitem__(self, name: str) -> float:
+        return self._numbers[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._numbers.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._numbers)
 
 
 def as_record(name: str, kind: type[Record], given: Any) -> Record:

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
-from .addressing import KNOB, PARTICLE_SETTINGS
+from .addressing import KNOB
 from .description import (
     Description,
     as_it_stands,
     beam,
     driver,
     has_driver,
+    is_setting,
     replaced,
     revolution_frequency,
     units_and_rules,
@@ -43,6 +44,10 @@ from .numbers import (
 from .particle import Particle, beam_of
 from .quaternions import rotate
 from .reversed_knobs import with_reversed_knobs
+from .showing import as_dataframe, as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas
 
 _STORED_APART = ("elements", "knobs", "_dials")
 
@@ -53,7 +58,8 @@ class Setup(Description):
 
     A setup is frozen. Read a setting as ``setup.chi1`` or ``setup["D3.roll"]``, and get a changed
     copy with ``replace``. Where knobs or girders act, ``setup["chi1"]`` is the setting's own value,
-    and an attribute such as ``setup.chi1`` or ``setup["D3"].roll`` is the whole.
+    and an attribute such as ``setup.chi1`` or ``setup["D3"].roll`` is the whole. ``setup["D3"]`` is
+    the element, and ``to_dataframe`` lists them all.
 
     Parameters
     ----------
@@ -193,19 +199,45 @@ class Setup(Description):
             raise AttributeError(f"a Setup has no attribute {name!r}")
         return self[name] if place[0] == KNOB else getattr(self._owner(place[0]), place[1])
 
+    def __contains__(self, name: object) -> bool:
+        """Whether ``setup[name]`` is an element or a setting, or a pattern that matches some."""
+        if not isinstance(name, str):
+            return False
+        rings = (self, self.split_arcs())
+        return any(name in ring._addresses.index for ring in rings) or is_setting(self, name)
+
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self._addresses.aliases})
+        knobs = filter(str.isidentifier, self._addresses.knob_units)
+        return sorted({*super().__dir__(), *self._addresses.aliases, *knobs})
+
+    def _ipython_key_completions_(self) -> list[str]:
+        own, split = self._addresses, self.split_arcs()._addresses
+        return [*dict.fromkeys([*own.aliases, *own.index, *split.index, *split.every()])]
 
     def __repr__(self) -> str:
-        shown = {n: self[n] for n in self._addresses.aliases if n not in PARTICLE_SETTINGS}
-        shown = {
-            n: v for n, v in shown.items() if v or n not in ("momentum_offset", "rf_frequency")
-        }
-        shown |= {"clockwise": self.clockwise, "edm_sign": self.edm_sign, "orbit": self.orbit}
-        shown |= {"correction": self.correction} if self.correction else {}
-        settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
-        particle = self.particle.name or self.particle
-        return f"<Setup: {particle}, {len(self.elements)} elements, {settings}>"
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        """The elements as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an element, by name: its ``kind``, the place ``s`` of its exit in m, its
+            ``girder`` if the ring has any, and its settings with what knobs and girders add. A
+            setting that it lacks is NaN. ``attrs["units"]`` has the columns' units.
+
+        Examples
+        --------
+        >>> import spinkernel as sk
+        >>> elements = sk.cosy(optics=True, QAF=0.01).to_dataframe()
+        >>> print(*elements.loc["QAF1", ["kind", "k1l"]])
+        Quadrupole 0.17607
+        """
+        return as_dataframe(self)
 
     @property
     def beta(self) -> float:

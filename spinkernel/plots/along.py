@@ -8,8 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..measure.closed_orbit import along_ring
 from ..model.description import path_of
-from ..model.elements import Dipole, ElectricBend, Element, Solenoid, Steerer
-from ..model.elements.on_orbit import OrbitSteerer
+from ..model.elements import Dipole, ElectricBend, Element, Sextupole, Solenoid, Steerer
 from ..model.setup import Setup
 from .style import (
     BLUE,
@@ -69,11 +68,12 @@ def _box(element: Element) -> tuple[float, float, str] | None:
         return -0.5, 0.5, BLUE if isinstance(element, Dipole) else ORANGE
     if isinstance(element, Solenoid):
         return -0.7, 0.7, PURPLE
-    if isinstance(element, Steerer | OrbitSteerer):
+    if isinstance(element, Steerer):
         return -0.25, 0.25, GREY
-    if k1l := getattr(element, "k1l", 0.0):
+    is_sextupole, k1l = isinstance(element, Sextupole), getattr(element, "k1l", 0.0)
+    if k1l and not is_sextupole:
         return 0.0, np.sign(k1l), VERMILION
-    if getattr(element, "k2l", 0.0) or type(element).__name__.endswith("Sextupole"):
+    if is_sextupole or getattr(element, "k2l", 0) != 0:
         return -0.7, 0.7, GREEN
     return None
 

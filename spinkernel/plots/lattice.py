@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..fits.record import formatted
 from .along import STRIP, Panel, draw_along
-from .style import BLUE, COLOUR_MAP, COLOURS, GREY, literal, mark_untrusted, panels
+from .style import BLUE, COLOUR_MAP, COLOURS, GREY, label, literal, mark_untrusted, panels
 
 _MARKED = ("S1", "S2")
 _AXIS = ("axis_x", "axis_z", "axis_y")
@@ -119,7 +119,7 @@ def draw_budget(result: Any, ax: Any) -> Any:
     bars.set_title(title, fontsize="medium")
     mark_untrusted(bars, result)
     spread.hist(result.samples, bins=50, color=GREY)
-    spread.set(xlabel=_LABELS.get(result.quantity, result.quantity), yticks=[])
+    spread.set(xlabel=_LABELS.get(result.quantity, label(result.quantity, result.unit)), yticks=[])
     spread.set_ylabel("simulated rings")
     spread.set_title(f"σ = {result.spread:.3g}", fontsize="medium")
     spread.locator_params(axis="x", nbins=4)

@@ -173,6 +173,14 @@ class Store:
         _remove(self.folder, _UNFINISHED.fullmatch)
 
 
+def was_begun_without(path: Any, variable: str) -> bool:
+    """Whether a checkpoint lacks a variable that is newer than it, and can only go on without."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        stored = json.loads(Path(path, _MANIFEST).expanduser().read_bytes())
+        return variable not in stored["the variables"]
+    return False
+
+
 def remove_checkpoint(folder: Path) -> None:
     """Delete a checkpoint, but nothing that somebody else has put in its folder."""
     _remove(folder, lambda name: _CHUNK.fullmatch(name) or _UNFINISHED.fullmatch(name))
@@ -224,7 +232,8 @@ def _identity(task: Task, setup: Setup, grid: Grid, most: int) -> dict[str, Any]
         "the function": task.function,
         **{f"the option {name}": _summary(value) for name, value in task.options.items()},
         "the scan": ("a list of points in " if grid.is_list else "a grid of ")
-        + str([*grid.values]),
+        + str([*grid.values])
+        + f", whose first {grid.columns} are points" * (0 < grid.columns < len(grid.values)),
         **{f"the scan of {name}": _summary(values) for name, values in grid.values.items()},
         **settings,
         "the turns": _summary(task.turns),

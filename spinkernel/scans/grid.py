@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -25,7 +25,7 @@ from .slabs import slabs
 if TYPE_CHECKING:
     import pandas
 
-Scan: TypeAlias = "Mapping[str, ArrayLike] | pandas.DataFrame | None"
+Scan: TypeAlias = "Mapping[str, ArrayLike] | pandas.DataFrame | Sequence[Any] | None"
 
 SPIN_AZIMUTH = "spin_azimuth"
 _ENDS = np.array([0, -1])
@@ -63,11 +63,21 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Checked scan values: an outer product, or a list of points."""
+    """Checked scan values: an outer product, whose first factor may be a list of points."""
 
     values: dict[str, Floats]
     units: dict[str, str]
-    is_list: bool
+    columns: int = 0  # so many of the first settings change together, along `point`
+
+    @property
+    def is_list(self) -> bool:
+        return 0 < self.columns == len(self.values)
+
+    @cached_property
+    def axes(self) -> dict[str, int]:
+        """Along which dimension each setting changes."""
+        shared = max(self.columns - 1, 0)
+        return {name: max(place - shared, 0) for place, name in enumerate(self.values)}
 
     @cached_property
     def description(self) -> str:
@@ -76,12 +86,11 @@ class Grid:
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
-        return ("point",) if self.is_list else tuple(self.values)
+        return ("point",) * bool(self.columns) + tuple(self.values)[self.columns :]
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        sizes = (values.size for values in self.values.values())
-        return (next(sizes),) if self.is_list else tuple(sizes)
+        return tuple({self.axes[name]: v.size for name, v in self.values.items()}.values())
 
     @cached_property
     def size(self) -> int:
@@ -117,10 +126,11 @@ class Grid:
             arrays = [values[box[0]] for values in self.values.values()]
             arrays = arrays if is_whole else [*map(np.ascontiguousarray, arrays)]
         else:
-            pairs = zip(self.values.values(), box, strict=True)
-            arrays = list(
-                np.meshgrid(*(v[part] for v, part in pairs), indexing="ij", sparse=True, copy=False)
-            )
+            arrays = [
+                values[box[axis]].reshape((1,) * axis + (-1,) + (1,) * (len(box) - axis - 1))
+                for values, axis in zip(self.values.values(), self.axes.values(), strict=True)
+            ]
+            arrays[: self.columns] = map(np.ascontiguousarray, arrays[: self.columns])
         settings = dict(zip(self.values, arrays, strict=True))
         azimuth = settings.pop(SPIN_AZIMUTH, None)
         first = sum(part.start * math.prod(self.shape[i + 1 :]) for i, part in enumerate(box))
@@ -128,34 +138,47 @@ class Grid:
         return Batch(batched(setup, settings), shape, azimuth, first)
 
 
-_ONE_SAMPLE = Grid({}, {}, is_list=False)
+_ONE_SAMPLE = Grid({}, {})
+
+
+def _parts_of(scan: Any) -> tuple[Any, Mapping[Any, Any]]:
+    """Its table of points, if it has one, and its grid."""
+    table = getattr(sys.modules.get("pandas"), "DataFrame", ())
+    if isinstance(scan, table):
+        return scan, {}
+    if isinstance(scan, Mapping):
+        return None, scan
+    if isinstance(scan, list | tuple):
+        if len(scan) == 2 and isinstance(scan[0], table) and isinstance(scan[1], Mapping):
+            return scan[0], scan[1]
+        kinds = ", ".join(type(part).__name__ for part in scan[:3]) + ", …" * (len(scan) > 3)
+        given = f"a {type(scan).__name__} [{kinds}]"
+    else:
+        given = f"a {type(scan).__name__}"
+    raise InputError(
+        "scan must be a mapping of settings to 1-D arrays, or a pandas.DataFrame of points, or "
+        f"[DataFrame, mapping] to cross the two, not {given}"
+    )
 
 
 def grid_of(setup: Setup, scan: Scan) -> Grid:
     """Check a user's scan against a setup."""
     if scan is None:
         return _ONE_SAMPLE
-    pandas = sys.modules.get("pandas")
-    is_list = pandas is not None and isinstance(scan, pandas.DataFrame)
-    if not is_list and not isinstance(scan, Mapping):
-        raise InputError(
-            "scan must be a mapping of settings to 1-D arrays, or a pandas.DataFrame of points, "
-            f"not a {type(scan).__name__}"
-        )
-    names = [str(name) for name in scan]
-    if not names:
+    frame, axes = _parts_of(scan)
+    columns = [] if frame is None else [str(name) for name in frame]
+    names = [*columns, *map(str, axes)]
+    if not (names if frame is None else columns):
         raise InputError("the scan is empty: name at least one setting, or leave scan out")
     if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise InputError(f"the scan has more than one column named {repeated[0]!r}")
     settings = [name for name in names if name != SPIN_AZIMUTH]
     rules = units_and_rules(setup, settings, also=[SPIN_AZIMUTH]) | {SPIN_AZIMUTH: ("rad", FINITE)}
-    if is_list:
-        values = checked_columns(scan, {name: rules[name][1] for name in names})
-    else:
-        values = {name: checked_axis(name, scan[name], rules[name][1]) for name in names}
+    values = checked_columns(frame, {name: rules[name][1] for name in columns}) if columns else {}
+    values |= {name: checked_axis(name, axes[name], rules[name][1]) for name in axes}
     for name, array in values.items():
         if array.ndim != 1:
             raise InputError(f"the scan of {name} must be 1-D, not of shape {array.shape}")
         if not array.size:
             raise InputError(f"the scan of {name} is empty: give at least one value")
-    return Grid(values, {name: rules[name][0] for name in names}, is_list)
+    return Grid(values, {name: rules[name][0] for name in names}, len(columns))

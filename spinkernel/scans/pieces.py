@@ -92,11 +92,8 @@ class Piece(NamedTuple):
         if not grid.values:
             return grid
         where = self.box or np.unravel_index(np.arange(self.start, self.stop), grid.shape)
-        values = {
-            name: values[where[0 if grid.is_list else axis]]
-            for axis, (name, values) in enumerate(grid.values.items())
-        }
-        return Grid(values, grid.units, is_list=grid.is_list or self.box is None)
+        values = {name: values[where[grid.axes[name]]] for name, values in grid.values.items()}
+        return Grid(values, grid.units, len(values) if self.box is None else grid.columns)
 
 
 Deliver = Callable[[Piece, Arrays], None]

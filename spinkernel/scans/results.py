@@ -56,7 +56,7 @@ def dataset(task: Task, setup: Setup, grid: Grid, shaped: Mapping[str, Any]) -> 
 
     is_lazy = not isinstance(shaped[task.variables[0].name], np.ndarray)
     coordinates: dict[str, Any] = {
-        name: ("point" if grid.is_list else name, values, {"units": grid.units[name]})
+        name: (grid.dims[grid.axes[name]], values, {"units": grid.units[name]})
         for name, values in grid.values.items()
     }
     attributes = provenance(setup, task.function, task.options, grid)

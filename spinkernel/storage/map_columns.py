@@ -56,6 +56,7 @@ _OF_A_FILL = (
 _TIME = Column("time", "s", ("t",))
 # A strength does not depend on these, and a table of strengths may use the words otherwise.
 _ONLY_FOR_FILLS = ("amplification", "harmonic")
+_OF_RESULTS = ("point", "turn", "left", "spin_y", "model", "square")
 _NEVER = ("rf_phase", "rf_frequency", "edm", "wf_length")
 
 
@@ -101,6 +102,13 @@ def columns_of(kind: str) -> tuple[Column, ...]:
             for name, unit in element_units().items()
         ),
     )
+
+
+def may_be_a_knob(name: str) -> bool:
+    """Whether a further column's name is free: no setting's, and none that a fit looks for."""
+    known = (column for kind in KINDS for column in columns_of(kind) if not column.behind_element)
+    taken = {*SETTINGS, *_OF_RESULTS, *(column.name for column in known)}
+    return name.casefold() not in {word.casefold() for word in taken}
 
 
 def unit_of(name: str) -> str:

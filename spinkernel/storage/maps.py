@@ -14,7 +14,7 @@ from ..tables.layout import best_header
 from ..tables.reading import Table, read_table
 from ..tables.sheets import beginning_of, sheets_of
 from ..version import FORMAT, __version__
-from .map_columns import FLAGS, IN_PLANE, KINDS, columns_of, unit_of
+from .map_columns import FLAGS, IN_PLANE, KINDS, columns_of, may_be_a_knob, unit_of
 from .saving import is_saved_result, load
 
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
@@ -32,7 +32,8 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
         ``S1.field_integral``, and any that it holds constant. It has ``strength``; or ``slope``
         and ``rf_phase``; or the vertical ``polarisation``, ``time`` and perhaps ``rf_phase`` and
         the ``in_plane`` polarisation; or the same with the angle ``out_of_plane``. A column ``map``
-        tells several maps apart. Units stand in the header, as in ``chi1 [mrad]``.
+        tells several maps apart. Units stand in the header, as in ``chi1 [mrad]``. Any other
+        column with a unit, such as ``snake [A]``, is kept for a ring that has such a ``Knob``.
     angle_unit : str, optional
         The unit of angle columns whose header names none, such as ``"mrad"``.
 
@@ -66,7 +67,11 @@ def read_map(path: str | os.PathLike[str], *, angle_unit: str | None = None) -> 
     }
     measured = (kind, f"{kind}_err", IN_PLANE, f"{IN_PLANE}_err", "ok")
     variables = {name: columns.pop(name) for name in measured if name in columns}
-    notes = {"notes": "\n".join(table.remarks)} if table.remarks else {}
+    variables |= {n: ("point", values, {"units": u}) for n, (values, u) in table.spare.items()}
+    remarks = table.remarks
+    if spare := ", ".join(repr(f"{name} [{unit}]") for name, (_, unit) in table.spare.items()):
+        remarks.append(f"Columns that are not used, unless the ring has such a knob: {spare}.")
+    notes = {"notes": "\n".join(remarks)} if remarks else {}
     return xarray.Dataset(variables, columns, {"version": __version__, "format": FORMAT} | notes)
 
 
@@ -74,19 +79,19 @@ def _table(path: str | os.PathLike[str], angle_unit: str | None) -> tuple[str, T
     """The table, and which of the kinds it is."""
     kind = KINDS[0]
     try:
-        table = read_table(path, columns_of(kind), {"rad": angle_unit})
+        table = read_table(path, columns_of(kind), {"rad": angle_unit}, may_be_a_knob)
     except InputError:
         if (kind := _kind_of(path)) == KINDS[0]:
             raise
-        table = read_table(path, columns_of(kind), {"rad": angle_unit})
+        table = read_table(path, columns_of(kind), {"rad": angle_unit}, may_be_a_knob)
     knobs = [name for name in table.values if name in _ANGLES or "." in name]
-    if len(knobs) < 2:
+    if len(knobs) + len(table.spare) < 2:
         missing = next(c for c in columns_of(kind) if c.name in _ANGLES and c.name not in knobs)
         raise InputError(
             f"{table.source}: there is no column {missing.name} among "
             f"{', '.join(map(repr, table.unused[:20])) or 'these'}. Name it one of "
             f"{', '.join((missing.name, *missing.aliases[:6]))}, or name the setting that was "
-            "turned, as in 'S1.field_integral [T m]'"
+            "turned, as in 'S1.field_integral [T m]', or a Knob with its unit, as in 'snake [A]'"
         )
     turned = [name for name in knobs if np.ptp(table.values[name])]
     if "chi2" in turned and len(turned) > 2 and table.labels["chi2"].lower().endswith("('chi2')"):

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..measure.arguments import LAST_TURN, checked_spin
 from ..measure.tracking import SPIN
-from ..model.description import has_driver
+from ..model.description import as_it_stands, has_driver
 from ..model.dynamics.one_turn import orbit
 from ..model.numbers import EPSILON, POSITIVE, checked_array, checked_number
 from ..model.presets import cosy
@@ -270,6 +270,7 @@ def _vectors(data: xarray.Dataset, prefix: str) -> Floats:
 def _blind_spots(setup: Setup, data: xarray.Dataset, start: Floats, tolerance: float) -> list[str]:
     """Agreement says nothing about an effect that is smaller than the tolerance."""
     notes = []
+    setup = as_it_stands(setup)
     effects = {"amplification": "RF field"} if has_driver(setup) else {}
     for name, what in (effects | {"edm": "EDM"}).items():
         if setup[name]:

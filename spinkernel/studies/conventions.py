@@ -82,8 +82,8 @@ class Convention(NamedTuple):
 
 
 def _rf_phases(setup: Setup) -> list[float]:
-    one_turn = math.tau * (setup.spin_tune + setup["detuning"] / setup.f_rev)
-    return [setup["rf_phase"] + offset for offset in (0, math.pi, -math.pi / 2, -one_turn)]
+    one_turn = math.tau * (setup.spin_tune + setup.detuning / setup.f_rev)
+    return [setup.rf_phase + offset for offset in (0, math.pi, -math.pi / 2, -one_turn)]
 
 
 def tracked_spins(setup: Setup, turns: Floats, spin: Any, scan: Any = None) -> Floats:

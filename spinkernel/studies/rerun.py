@@ -51,15 +51,15 @@ class Rerun:
     def _dimension_of_points(self) -> Any:
         """None for a grid, whose settings each have a dimension or were selected."""
         along = [axis.dims for axis in self._axes.values() if axis.ndim]
-        is_grid = all(axis.dims in ((), (name,)) for name, axis in self._axes.items())
-        if not is_grid and (len(set(along)) > 1 or len(along[0]) > 1):
+        listed = {axis.dims for name, axis in self._axes.items() if axis.dims not in ((), (name,))}
+        if len(listed) > 1 or any(len(dims) > 1 for dims in listed):
             self._refuse("its settings are neither a grid nor one list of points")
         for dim in self._own:
             if self._stored[dim].dims not in ((), (dim,)):
                 self._refuse(f"its {dim}s differ from point to point")
         if extra := set(self._stored.dims) - {dim for dims in (*along, self._own) for dim in dims}:
             self._refuse(f"its dimension {min(map(str, extra))} is not one of its scan")
-        return None if is_grid else along[0][0]
+        return listed.pop()[0] if listed else None
 
     def _scan_again(self) -> Any:
         if not self._axes:
@@ -68,9 +68,12 @@ class Rerun:
         if self._points is not None:
             import pandas
 
-            scan = pandas.DataFrame(
-                dict(zip(scan, np.broadcast_arrays(*scan.values()), strict=True))
-            )
+            crossed = [
+                n for n, axis in self._axes.items() if axis.dims not in ((), (self._points,))
+            ]
+            grid = {name: scan.pop(name) for name in crossed}
+            columns = dict(zip(scan, np.broadcast_arrays(*scan.values()), strict=True))
+            scan = [pandas.DataFrame(columns), grid]
         for name, unit in grid_of(self._setup, scan).units.items():
             if (written := self._axes[name].attrs.get("units", unit)) != unit:
                 self._refuse(f"its {name} was converted from {unit} to {written}")

@@ -14,7 +14,8 @@ from ..model.presets import cosy, edm_ring, with_fields
 from ..model.setup import Setup
 from ..tables.sheets import checked_source
 from ..units import SETTINGS
-from .study_values import quantity, require_keys, settings_in, table
+from .knob_tables import with_knobs
+from .study_values import flattened, quantity, require_keys, settings_in, table
 
 _CHOICES = ("particle", "clockwise", "edm_sign", "orbit", "correction")
 # The keys that only one kind of ring takes.
@@ -23,7 +24,7 @@ _OF_LATTICE = ("fringe", "sequence", "rf")
 _SETUP_KEYS = (
     *_CHOICES,
     *("ring", "lattice", *_OF_COSY, *_OF_DESIGN, *_OF_LATTICE),
-    *("fields", "behind", "survey", "reversed", "flip_magnets"),
+    *("fields", "behind", "knobs", "survey", "reversed", "flip_magnets"),
 )
 _DRIVERS = {"WienFilter": WienFilter, "RFSolenoid": RFSolenoid}
 
@@ -37,9 +38,14 @@ def setup_from(entries: dict[str, Any], folder: Path, file_format: int) -> Setup
         own["correction"] = _correction(own["correction"])
     if file_format == 1 and "lattice" in own and "correction" not in own:
         own.setdefault("orbit", "fixed")  # as it was when that format was written
+    if "lattice" in own and isinstance(knobs := own.get("knobs"), list):
+        own["variables"] = [knob for knob in knobs if isinstance(knob, str)]
+        own["knobs"] = [knob for knob in knobs if not isinstance(knob, str)]
     setup = _ring(own, entries, folder)
     if "fields" in own:
         setup = with_fields(setup, own["fields"])
+    if "knobs" in own:
+        setup = with_knobs(setup, own["knobs"])
     written = settings_in(setup, entries, _SETUP_KEYS)
     numbers = {name: quantity(value, unit, name) for name, (value, unit) in written.items()}
     setup = setup.replace(**{key: own[key] for key in _CHOICES if key in own}, **numbers)
@@ -64,7 +70,8 @@ def _ring(own: dict[str, Any], entries: dict[str, Any], folder: Path) -> Setup:
         _forbid(own, ["ring", *_OF_COSY, *_OF_DESIGN], "a built-in ring, and there is a lattice")
         from ..lattices.any_lattice import read_lattice
 
-        return read_lattice(source, **beam, **picked(*_OF_LATTICE, "behind", "orbit", "correction"))
+        choices = picked(*_OF_LATTICE, "behind", "orbit", "correction")
+        return read_lattice(source, knobs=own.get("variables", ()), **beam, **choices)
     _forbid(own, _OF_LATTICE, "a lattice file, and there is no lattice")
     if one_of("ring", own.get("ring", "cosy"), ("cosy", *EDM_DESIGNS)) != "cosy":
         _forbid(own, [*_OF_COSY, "behind"], f'the ring "cosy", not for {own["ring"]!r}')
@@ -85,8 +92,16 @@ def _forbid(own: dict[str, Any], keys: Iterable[str], purpose: str) -> None:
 def _correction(given: Any) -> OrbitCorrection:
     options = table(given, "correction")
     for key in options:
-        one_of("key of correction", key, ("monitors", "steerers", "singular_values"))
+        one_of(
+            "key of correction",
+            key,
+            ("monitors", "steerers", "singular_values", "max_kick", "target"),
+        )
     require_keys(options, ("monitors", "steerers"), "correction")
+    if "max_kick" in options:
+        options["max_kick"] = quantity(options["max_kick"], "rad", "max_kick")
+    wanted = flattened(table(options.get("target", {}), "target"))
+    options["target"] = {name: quantity(value, "m", f"the target {name}") for name, value in wanted}
     return OrbitCorrection(**options)
 
 

@@ -188,7 +188,8 @@ def _named_options(given: Any) -> tuple[Any, dict[str, Any]]:
 
 def _check_fit(fit: Call, scan: Scan, measurement: str) -> None:
     """What would otherwise fail only after the scan has run."""
-    scanned = set() if scan is None else set(scan)
+    parts: Any = scan if isinstance(scan, list) else [] if scan is None else [scan]
+    scanned = {name for part in parts for name in part}
     if fit.name == "fit_map":
         from ..fits.map.paraboloid import FORMS
 

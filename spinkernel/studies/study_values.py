@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, one_of, unknown
 from ..kernels.arrays import Floats
 from ..model.description import is_setting, units_and_rules
+from ..model.knobs import is_pattern
 from ..model.numbers import checked_count
 from ..model.setup import Setup
 from ..scans.grid import SPIN_AZIMUTH, Scan, grid_of
@@ -54,10 +55,11 @@ def settings_in(
     def is_value(name: str, value: Any) -> bool:
         if not isinstance(value, dict) or not value or value.keys() & _FORM_KEYS:
             return True
-        return name == SPIN_AZIMUTH or is_setting(setup, name)
+        is_owner = is_pattern(name) and "." not in name  # "Q*".dy, though Q* matches knobs too
+        return name == SPIN_AZIMUTH or (is_setting(setup, name) and not is_owner)
 
     found = {}
-    for name, value in _flattened(entries, is_value):
+    for name, value in flattened(entries, is_value):
         if name in found:
             raise InputError(f"{name} is given twice")
         found[name] = value
@@ -68,22 +70,25 @@ def settings_in(
     return {name: (value, units.get(name, "rad")) for name, value in found.items()}
 
 
-def _flattened(
-    entries: Mapping[str, Any], is_value: Callable[[str, Any], bool], prefix: str = ""
+def flattened(
+    entries: Mapping[str, Any],
+    is_value: Callable[[str, Any], bool] = lambda _, value: not isinstance(value, dict),
+    prefix: str = "",
 ) -> Iterator[tuple[str, Any]]:
+    """The values of nested tables under their dotted names."""
     for key, value in entries.items():
         if is_value(prefix + key, value):
             yield prefix + key, value
         else:
-            yield from _flattened(value, is_value, f"{prefix}{key}.")
+            yield from flattened(value, is_value, f"{prefix}{key}.")
 
 
 def _require_elements(setup: Setup, entries: Mapping[str, Any], also: Iterable[str]) -> None:
     """A table under a misspelt key would otherwise be taken for an element."""
-    names = [element.name for element in (*setup.elements, *setup.split_arcs().elements)]
+    names = [part.name for part in (*setup.elements, *setup.split_arcs().elements, *setup.knobs)]
     known = {*also, *(name.partition(".")[0] for name in names)}
     for key, value in entries.items():
-        is_known = key.partition(".")[0] in known or is_setting(setup, key)
+        is_known = key.partition(".")[0] in known or is_pattern(key) or is_setting(setup, key)
         if isinstance(value, dict) and not is_known:
             settings = [name for name in dir(setup) if is_setting(setup, name)]
             raise unknown("setting or element", key, [*also, *settings, *names])
@@ -92,7 +97,7 @@ def _require_elements(setup: Setup, entries: Mapping[str, Any], also: Iterable[s
 def tolerances_from(given: Any) -> dict[str, Any]:
     """A budget's tolerances by setting or pattern, each a number or text with a unit."""
     found: dict[str, Any] = {}
-    for name, size in _flattened(table(given, "tolerances"), lambda _, v: not isinstance(v, dict)):
+    for name, size in flattened(table(given, "tolerances")):
         if name in found:
             raise InputError(f"the tolerance of {name} is given twice")
         if isinstance(size, bool) or not isinstance(size, int | float | str):
@@ -104,6 +109,9 @@ def tolerances_from(given: Any) -> dict[str, Any]:
 def scan_from(setup: Setup, entries: dict[str, Any]) -> Scan:
     """The ``scan=`` that a ``[scan]`` table describes."""
     points, seed = entries.pop("points", None), entries.pop("seed", None)
+    crossed = table(entries.pop("grid", {}), "grid")
+    if crossed and points is None:
+        raise InputError("[scan.grid] is crossed with a list of points: give points, or use [scan]")
     points = None if points is None else count(points, "points")
     if seed is not None and (type(seed) is not int or seed < 0):
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
@@ -119,6 +127,9 @@ def scan_from(setup: Setup, entries: dict[str, Any]) -> Scan:
             if values.size != points:
                 raise InputError(f"points is {points}, but {name} has {values.size} values")
         scan = pandas.DataFrame(scan)
+    if crossed:
+        axes = settings_in(setup, crossed, [SPIN_AZIMUTH]).items()
+        scan = [scan, {name: _values(name, *given, None, None) for name, given in axes}]
     grid_of(setup, scan)
     return scan
 

@@ -29,6 +29,7 @@ class Header(NamedTuple):
     delimiter: str
     cells: list[Cell]
     headings: list[Heading]
+    units: Sequence[Cell] = ()  # its second line, if it has one
 
     def missing(self, columns: Sequence[Column]) -> list[Column]:
         found = {heading.column.name for heading in self.headings}
@@ -164,7 +165,7 @@ def _with_units(sheet: Sheet, header: Header, line: Line) -> Header | None:
                 f"{heading.unit!r} and {units[heading.place]!r}"
             )
     headings = [h._replace(unit=h.unit or units.get(h.place, "")) for h in header.headings]
-    return header._replace(headings=headings)
+    return header._replace(headings=headings, units=cells)
 
 
 def _is_header(sheet: Sheet, header: Header, line: Line, columns: Sequence[Column]) -> bool:

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..text import plain_text
 from .headers import Column as Column
-from .headers import Heading, is_unit, size_of
-from .layout import Header, best_header, rows_below
+from .headers import Heading, bare_unit, is_unit, size_of
+from .layout import Header, Row, best_header, rows_below
 from .numerals import Numeral, decimal_marks, numeral
 from .sheets import Cell, Sheet, beginning_of, sheets_of
 
 _PLAIN = re.compile(r"[-+.\deE ]*", re.ASCII)
+_WITH_UNIT = re.compile(r"([^\W\d]\w*)(\s*[\[(].+[\])]|\s+(?:/|in)\s.+)")
+_NO_LINE_END = "The file has no final line end: check that its last number is whole."
 _NOT_CALCULATED = (
     "is a formula whose result is not in the file: open the file in a spreadsheet, recalculate "
     "it (in LibreOffice with Ctrl+Shift+F9) and save its values"
@@ -35,6 +37,7 @@ class Table:
     labels: dict[str, str]  # of each column, for messages
     cells: dict[str, list[Cell]]  # as they were written
     values: dict[str, NDArray[Any]] = field(default_factory=dict)
+    spare: dict[str, tuple[NDArray[np.float64], str]] = field(default_factory=dict)  # with units
 
     def error(self, row: int, name: str, message: str) -> InputError:
         """The error for one cell, with its line and column."""
@@ -57,11 +60,13 @@ def read_table(
     path: str | os.PathLike[str],
     columns: Sequence[Column],
     fallback_units: Mapping[str, str | None] | None = None,
+    may_keep: Callable[[str], bool] | None = None,
 ) -> Table:
     """Every row of the table in a text file or a workbook.
 
     ``fallback_units`` serves columns that name no unit: ``{"rad": "mrad"}`` reads such angles as
-    mrad. Without it, only a pure number can go without a unit.
+    mrad. Without it, only a pure number can go without a unit. Further columns of numbers with a
+    unit are kept as they are written, in ``spare``, if ``may_keep`` allows their names.
     """
     fallbacks = {unit: text for unit, text in (fallback_units or {}).items() if text is not None}
     for unit, written in fallbacks.items():
@@ -100,7 +105,39 @@ def read_table(
     for name, heading in numeric.items():
         if sheet.unfinished_line == rows[-1].line and heading.place == len(rows[-1].cells) - 1:
             _check_last_cell(table, name)
+    for place in range(len(header.cells)):
+        if may_keep and place not in used and (spare := _spare_heading(header, place, may_keep)):
+            _keep_spare(table, spare, header, rows)
+            is_last = sheet.unfinished_line == rows[-1].line and place == len(rows[-1].cells) - 1
+            table.notes += [_NO_LINE_END] * (is_last and spare.column.name in table.spare)
     return table
+
+
+def _spare_heading(header: Header, place: int, may_keep: Callable[[str], bool]) -> Heading | None:
+    """That of a column such as ``snake [A]``, unless another one has the same name."""
+    texts = [str(cell).strip() for cell in header.cells]
+    below = bare_unit(str(header.units[place])) if header.units else ""
+    found = _WITH_UNIT.fullmatch(texts[place]) or _WITH_UNIT.fullmatch(f"{texts[place]} [{below}]")
+    if not found or not may_keep(found[1]):
+        return None
+    if sum(bool(re.match(rf"{found[1]}\s*($|[\[(/]|in\s)", text)) for text in texts) > 1:
+        return None
+    return Heading(Column(found[1], bare_unit(found[2])), place, bare_unit(found[2]))
+
+
+def _keep_spare(table: Table, heading: Heading, header: Header, rows: list[Row]) -> None:
+    """It stays unused if it holds anything but numbers in its unit, since it may be a remark."""
+    name, cells = heading.column.name, [row.cells[heading.place] for row in rows]
+    whole = replace(table, cells=table.cells | {name: cells}, labels=table.labels | {name: name})
+    # The other columns tell which decimal mark the file has.
+    numeric = {h.column.name: h for h in (heading, *header.headings) if h.column.unit is not None}
+    try:
+        values, units = _numbers(whole, numeric, header.delimiter)[name]
+    except InputError:
+        return
+    if set(units) <= {"", heading.unit}:
+        table.spare[name] = values, heading.unit
+        table.unused.remove(str(header.cells[heading.place]))
 
 
 def _only_table(sheets: list[Sheet], columns: Sequence[Column]) -> tuple[Sheet, Header]:
@@ -262,4 +299,4 @@ def _check_last_cell(table: Table, name: str) -> None:
             "it, so it may be cut off. If it is complete, add a line end",
         )
     if not others or last < max(others):
-        table.notes.append("The file has no final line end: check that its last number is whole.")
+        table.notes.append(_NO_LINE_END)

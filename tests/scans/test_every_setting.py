@@ -73,6 +73,18 @@ def electric(**settings):
     return ring.replace(**drawn(ring, every_error("[EQ]*", 2e-6), seed=2), **settings)
 
 
+def with_knobs(ring, girder):
+    """Each knob and the girder are turned already, and some settings have several of them."""
+    knobs = [
+        sk.Knob("family", {"Q[1-9]*.k1l": 0.5, "Q1.dy": 0.1}, "1/m"),
+        sk.Knob("snake", {"chi2": 0.1, "wf_angle": 0.01, "momentum": 1.0}, "A"),
+        sk.Knob("nested", {"snake": 20.0, "G1.pitch": 0.5}),
+        sk.Girder("G1", girder),
+    ]
+    turned = {"family": 1e-4, "snake": 0.1, "nested": 1e-4, "G1.dx": 1e-4, "G1.roll": 1e-4}
+    return ring.replace(knobs=knobs, **turned)
+
+
 RINGS = {
     "fixed": lambda: magnets(sk.WienFilter(angle=0.1), orbit="fixed"),
     "paper": lambda: sk.cosy(edm=1e-19, chi1=0.01, driver=sk.Axion(edm_amplitude=1e-20, wind=0.1)),
@@ -83,6 +95,10 @@ RINGS = {
     "reversed": lambda: magnets(sk.Axion(wind=0.1)).reversed(flip_magnets=True),
     "electric": electric,
     "electric, corrected": lambda: electric(correction=sk.OrbitCorrection("BPM*", "F*")),
+    "knobs": lambda: with_knobs(
+        magnets(sk.WienFilter(), correction=sk.OrbitCorrection("M*", "K[0-7]", max_kick=3e-5)),
+        ["Q1", "B1", "M1", "Q2"],
+    ),
     "table": lambda: sk.read_tfs(
         TABLE, behind={"S1": "B2"}, chi1=0.01, wf_angle=0.1, **{"B2.roll": 1e-4}
     ),
@@ -95,8 +111,9 @@ def ring_named(name):
 
 
 def settings_in(ring, draw):
-    """The setup's own, and all those of one element of each kind and thickness."""
+    """The setup's own, its knobs', and all those of one element of each kind and thickness."""
     names = [name for name in dir(ring) if name in ring._addresses.aliases]
+    names += ring._addresses.knob_units
     kinds = {}
     for index in draw.permutation(len(ring.elements)):
         element = ring.elements[index]

@@ -70,7 +70,7 @@ def test_polarisations_are_read(read):
     [
         ("phi,chi [T m],strength,x", r"S1\.field_integral"),
         ("phi,S1.field_integral,strength,x", "it has no unit"),
-        ("phi,snake [A],strength,x", r"no column chi1 among 'snake \[A\]'"),
+        ("phi,snake,strength,x", r"no column chi1 among 'snake'.* or a Knob"),
         ("phi,chi,strength,chi2", "second solenoid or a χ²"),
         ("phi,chi,strength,momentum", "it has no unit"),
         ("phi,chi,p_y,x", "no column time"),

@@ -13,7 +13,9 @@ from ...model.description import batched, driver, units_and_rules
 from ...model.drivers import WienFilter
 from ...model.dynamics.edm_tilt import PROBE, from_axis_to_filter, tilt_per_edm
 from ...model.elements import Solenoid
+from ...model.elements.base import MOTIONS
 from ...model.setup import Setup, require_driver
+from ...model.steps import slight_change
 from ..samples import also_varies, stated_settings, varying
 
 _ANGLES = ("wf_angle", "chi1", "chi2")
@@ -38,7 +40,7 @@ class Response(NamedTuple):
 
     def axes(self, values: Mapping[str, Any]) -> tuple[Floats, Floats]:
         """u and v. A knob that is not given is at its zero."""
-        u: Any = self.ring["wf_angle"]
+        u: Any = self.ring.wf_angle
         v: Any = 0.0
         for knob, zero, (per_u, per_v) in zip(self.knobs, self.zeros, self.slopes.T, strict=True):
             if knob in values:
@@ -50,7 +52,7 @@ class Response(NamedTuple):
 
     def settings_at(self, u: Any, v: Any) -> tuple[Any, Any]:
         """The values of the first two knobs that give this u and v."""
-        first, second = np.linalg.solve(self.slopes[:, :2], [u - self.ring["wf_angle"], v])
+        first, second = np.linalg.solve(self.slopes[:, :2], [u - self.ring.wf_angle, v])
         return first + self.zeros[0], second + self.zeros[1]
 
     def squared_sine(self, values: Mapping[str, Floats], u0: float, v0: float) -> Floats:
@@ -67,7 +69,7 @@ class Response(NamedTuple):
             )
         if not (np.isfinite(u).all() and np.isfinite(z).all()):
             raise InputError("the ring has no stable axis at some of the map's points (units?)")
-        u, z = u[1:] - u[0] + (self.ring["wf_angle"] - u0), z[1:] - z[0] - v0
+        u, z = u[1:] - u[0] + (self.ring.wf_angle - u0), z[1:] - z[0] - v0
         return z * z + np.abs(1 - z * z) * np.sin(u) ** 2
 
 
@@ -84,24 +86,36 @@ def knobs_in(data: xarray.Dataset, setup: Setup, free: tuple[str, ...]) -> list[
     stated = [name for name in stated_settings(data, setup) if name not in free]
     knobs = [name for name in stated if varying(data, name)]
     for name in knobs:
-        if name not in _ANGLES and "." not in name:
+        if name in setup._addresses.knob_units:
+            _require_only_tilts(setup, name)
+        elif name not in _ANGLES and "." not in name:
             raise also_varies(name)
     if len(knobs) < 2:
         wanted = "two settings that tilt the axis or the filter"
         if lacking := [name for name in _ANGLES[:2] if name not in stated]:
             raise InputError(
                 f"fit_map needs {' and '.join(lacking)}, or any {wanted}, but the data have "
-                f"{', '.join(map(str, data.variables))}"
+                f"{', '.join(map(str, data.variables))}. A column of your own needs a Knob of that "
+                "name in the setup"
             )
         raise InputError(f"{COLLINEAR}, or too few: vary {wanted}, such as wf_angle and chi1")
     return sorted(knobs, key=lambda name: {"wf_angle": 0, "chi1": 1, "chi2": 3}.get(name, 2))
 
 
+def _require_only_tilts(setup: Setup, knob: str) -> None:
+    """The fit takes the beam and the filter's field to be the same at every point."""
+    for name in setup._wiring.reached_by(knob):
+        owner, _, parameter = name.rpartition(".")
+        if not owner or (owner == driver(setup).name and parameter not in ("angle", *MOTIONS)):
+            raise also_varies(name, f", which the knob {knob} drives")
+
+
 def _zero(setup: Setup, knob: str) -> float:
-    """A solenoid counts from off and the filter from upright; the rest as the ring has them."""
+    """A solenoid and a `Knob` count from off, the filter from upright, and the rest as they are."""
     name, _, parameter = knob.rpartition(".")
     is_solenoid = any(e.name == name and isinstance(e, Solenoid) for e in setup.elements)
-    if knob in _ANGLES or (is_solenoid and parameter in ("angle", "field_integral")):
+    is_off = is_solenoid and parameter in ("angle", "field_integral")
+    if knob in _ANGLES or knob in setup._wiring.drives or is_off:
         return 0.0
     if setup[knob] is None:
         raise also_varies(knob, ", which the ring leaves unset")
@@ -113,7 +127,7 @@ def response_to(knobs: list[str], setup: Setup) -> Response:
     zeros = {knob: _zero(setup, knob) for knob in knobs}
     units = {knob: unit for knob, (unit, _) in units_and_rules(setup, knobs).items()}
     ring = setup.replace(edm=0.0, **zeros)
-    probes, count = np.array([_PROBES.get(units[knob], PROBE) for knob in knobs]), len(knobs)
+    probes, count = np.array([slight_change(ring, k, _PROBES, PROBE) for k in knobs]), len(knobs)
     steps = np.hstack([np.diag(probes), -np.diag(probes), np.zeros((count, 1))])
     probed = batched(
         ring, {knob: zeros[knob] + row for knob, row in zip(knobs, steps, strict=True)}
@@ -144,6 +158,6 @@ def response_to(knobs: list[str], setup: Setup) -> Response:
         zeros=tuple(zeros[name] for name in names),
         slopes=(changes / probes)[:, order],
         ring=ring,
-        aligned=float(ring["wf_angle"] - moved[0, -1]),
+        aligned=float(ring.wf_angle - moved[0, -1]),
         tilt_per_edm=tilt_per_edm(ring),
     )

@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any
 
 from ...errors import InputError
-from ...model.description import beam, is_setting, static
+from ...model.description import as_it_stands, beam, is_setting, static
 from ...model.drivers import WienFilter
 from ...model.dynamics.edm_tilt import from_axis_to_filter, tilt_from_solenoids
 from ...model.dynamics.one_turn import orbit
@@ -30,10 +30,12 @@ def known_tilt(
     The notes name the solenoids in which that changes it.
     """
     notes: list[str] = []
+    ring = as_it_stands(ring)
     if known is None:
         tilt = tilt_from_solenoids(ring)
     else:
         known = known.replace(**{n: v for n, v in stated.items() if is_setting(known, n)})
+        known = as_it_stands(known)
         if not isinstance(known.elements[-1], WienFilter):
             raise InputError("the known ring needs a WienFilter, where its tilt is taken")
         if name := other_beam(ring, known):

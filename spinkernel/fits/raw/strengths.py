@@ -9,6 +9,7 @@ import xarray
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
+from ...model.description import as_it_stands
 from ...model.numbers import Rule, checked_number
 from ...model.setup import Setup
 from ..record import formatted
@@ -73,6 +74,7 @@ def measured_strengths(
         return Measured(points, bool(error), has_scale, notes + scatter, [], data.attrs)
     if polarisation is not None:
         polarisation = checked_number("polarisation", polarisation, _FRACTION)
+    setup = as_it_stands(setup)
     if not setup["amplification"]:
         raise InputError("amplification must not be 0 here: a strength has it divided out")
     settings, rows, in_plane, notes = _rows(data, knobs, name, error)

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
+from ..correction import OrbitCorrection
 from .faults import CORRECTION_FAILS, faults_of, mode_cosines, with_longitudinal_faults
 from .kernel_calls import by_sample, room_for, run_kernel
 from .stage_table import Program
@@ -123,11 +124,15 @@ def _run(
     return np.concatenate(matrices, axis=-1), np.concatenate(trails, axis=-1)
 
 
-def solve(program: Program, asked: int, singular_values: int | None, most_reach: float) -> Solution:
+def solve(
+    program: Program, asked: int, correction: OrbitCorrection | None, most_reach: float
+) -> Solution:
     """The orbit is solved once for all samples that differ only in what the spin feels."""
     shape, asked = program.shape, asked | found.SPIN | found.SOLVE
     findings = room_for(program, shape)
-    steering = Steering(singular_values, most_reach) if program.steerers else None
+    steering = None
+    if correction is not None and program.steerers:
+        steering = Steering(correction.singular_values, most_reach, correction.max_kick)
     moving = {entry.values.shape for entry in program.varying if program.moves_orbit(entry)}
     orbits = np.broadcast_shapes((1,) * len(shape), *moving)
     if orbits != shape:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..description import (
     Description,
+    as_it_stands,
     batched,
     replaced,
 )
@@ -52,7 +53,7 @@ def tilt_from_solenoids(setup: Description) -> float:
     """What all solenoids add: it is known, so it is no sign of an EDM."""
     if not (powered := powered_solenoids(setup)):
         return 0.0
-    ring = replaced(setup, {"edm": 0.0})
+    ring = replaced(as_it_stands(setup), {"edm": 0.0})
     return float(tilt(ring) - tilt(replaced(ring, dict.fromkeys(powered, 0.0))))
 
 
@@ -60,4 +61,5 @@ def along_beam_from_solenoids(setup: Description) -> float:
     """What all solenoids add to the axis's z component."""
     if not (powered := powered_solenoids(setup)):
         return 0.0
-    return float(orbit(setup).axis[2] - orbit(replaced(setup, dict.fromkeys(powered, 0.0))).axis[2])
+    without = replaced(as_it_stands(setup), dict.fromkeys(powered, 0.0))
+    return float(orbit(setup).axis[2] - orbit(without).axis[2])

@@ -12,6 +12,7 @@ from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
 from ...kernels.maths import added, product
 from ...kernels.rotations import chain
+from ..correction import aimed
 from ..description import (
     Description,
     Ring,
@@ -40,16 +41,16 @@ SLIGHT_TUNE_SHIFT = 3e-4
 
 
 def _program(setup: Description, offset: Value) -> Program:
-    length = circumference(setup)
-    return program_of(path_of(setup), beam(setup), *channels(setup), offset, length)
+    length, (monitors, steerers) = circumference(setup), channels(setup)
+    path = aimed(setup.correction, monitors, path_of(setup))
+    return program_of(path, beam(setup), monitors, steerers, offset, length)
 
 
 def _solved(setup: Description, program: Program, asked: int) -> Solution:
     layout = setup._memo.layout
     if layout.table_reach is None:
         layout.table_reach = own_reach(setup.elements)
-    singular_values = getattr(setup.correction, "singular_values", None)
-    return solve(program, asked, singular_values, MOST_REACH + layout.table_reach)
+    return solve(program, asked, setup.correction, MOST_REACH + layout.table_reach)
 
 
 def solution(setup: Description, asked: int = 0) -> Solution:

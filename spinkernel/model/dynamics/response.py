@@ -8,9 +8,11 @@ import numpy as np
 from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
+from ..correction import monitor_reading
 from .kernel_calls import by_sample, probe
 from .stage_table import Program
 
+ON_THE_DESIGN, ON_AN_ORBIT = 2.0**-60, 2.0**-30  # steps that are linear, and above the rounding
 _LENSES = [col.K1, col.K1S, col.E1, col.TWIST]
 _ANY_BEAM = (0.0, 1.25, 0.6, 0.0, 1.0, 0.0)  # for optics that do not depend on the energy
 
@@ -57,6 +59,15 @@ def _solved(matrices: Floats, right: Floats) -> Floats:
     is_sound &= np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     safe = np.where(is_sound, matrices, np.eye(matrices.shape[-1]))
     return np.where(is_sound, np.linalg.solve(safe, right), np.nan)
+
+
+def readings_of(program: Program, trail: Floats) -> Floats:
+    """What each channel reads, of shape (samples, channels), from a trail by stage and row."""
+    stages, planes = np.array(program.monitors).T
+    columns = col.LENGTH, col.DX, col.DY, col.ROLL
+    place = (program.cells(stages, column, trail.shape[-1]) for column in columns)
+    x, y = monitor_reading(trail[stages, :4].transpose(1, 2, 0), *place)
+    return np.asarray(np.where(planes, y, x))
 
 
 def response_of(program: Program, findings: Floats, apart: float) -> tuple[Floats, Floats]:

@@ -16,10 +16,10 @@ from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
 from .faults import faults_of
 from .kernel_calls import Gains, Outputs, room_for, run_kernel
-from .response import design_of, response_of, steerers_effects
+from .kick_limit import limited, own_kicks
+from .response import ON_AN_ORBIT, ON_THE_DESIGN, design_of, response_of, steerers_effects
 from .stage_table import Program
 
-_ON_THE_DESIGN, _ON_AN_ORBIT = 2.0**-60, 2.0**-30  # steps that are linear, and above the rounding
 _NO_RESPONSE = 1e-7  # of the largest singular value
 _MOST_RESPONSES, _OPERATIONS_PER_CALL = 64, 2e7  # of the decompositions: some tens of ms
 _RAMP = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -33,6 +33,7 @@ class _Inverse(NamedTuple):
     gain: Floats
     left: Floats
     right: Floats
+    sizes: Floats
 
 
 _inverses: dict[bytes, _Inverse] = {}
@@ -40,7 +41,7 @@ _inverses: dict[bytes, _Inverse] = {}
 
 def _inverted(design: Program, count: int, singular_values: int | None) -> _Inverse:
     with np.errstate(all="ignore"):
-        response, start = response_of(design, room_for(design, (count,)), _ON_THE_DESIGN)
+        response, start = response_of(design, room_for(design, (count,)), ON_THE_DESIGN)
     is_known = np.isfinite(response).all(axis=(1, 2), keepdims=True)
     left, sizes, right = np.linalg.svd(np.where(is_known, response, 0.0), full_matrices=False)
     is_used = sizes > _NO_RESPONSE * sizes[:, :1]
@@ -48,7 +49,7 @@ def _inverted(design: Program, count: int, singular_values: int | None) -> _Inve
     inverse = np.divide(-1.0, sizes, out=np.zeros_like(sizes), where=is_used)
     gain = np.where(is_known, (right.mT * inverse[:, None]) @ left.mT, np.nan)
     whole = np.ascontiguousarray(np.concatenate([gain, start @ gain], axis=1))
-    return _Inverse(whole, left * is_used[:, None], right.mT * is_used[:, None])
+    return _Inverse(whole, left * is_used[:, None], right.mT * is_used[:, None], sizes * is_used)
 
 
 def _with_sextupoles_at(program: Program, share: float) -> Program:
@@ -63,7 +64,7 @@ def _with_sextupoles_at(program: Program, share: float) -> Program:
 def _true_gains(program: Program, findings: Floats, inverse: _Inverse) -> Gains:
     """They lead to the same kicks as the design's, but in Newton's steps."""
     with np.errstate(all="ignore"):
-        response, start = map(np.nan_to_num, response_of(program, findings, _ON_AN_ORBIT))
+        response, start = map(np.nan_to_num, response_of(program, findings, ON_AN_ORBIT))
         gain = (
             -inverse.right
             @ np.linalg.pinv(inverse.left.mT @ response @ inverse.right)
@@ -84,6 +85,7 @@ def _steerers_flaws(program: Program, samples: int) -> tuple[Floats, Floats]:
 class Steering:
     singular_values: int | None
     most_reach: float
+    max_kick: float | None = None
 
     def samples_per_call(self, program: Program) -> int:
         return (
@@ -102,7 +104,23 @@ class Steering:
             some = failed[first : first + size]
             own = _Inverse(*(part[which[some]] for part in inverse))
             findings[:, some] = self._rescued(program.of_samples(some), findings[:, some], own)
-        return run_kernel(program, findings, asked & ~found.SOLVE) if failed.size else outputs
+        beyond = self._beyond_the_limit(program, findings)
+        beyond = beyond[inverse.sizes[which[beyond]].any(axis=1)]
+        for first in range(0, beyond.size, 4 * size):
+            some = beyond[first : first + 4 * size]
+            own = _Inverse(*(part[which[some]] for part in inverse))
+            how = self.max_kick or 0.0, (self.singular_values or np.inf) < own.sizes.shape[1]
+            findings[:, some] = limited(program.of_samples(some), findings[:, some], own, *how)
+        is_changed = failed.size or beyond.size
+        return run_kernel(program, findings, asked & ~found.SOLVE) if is_changed else outputs
+
+    def _beyond_the_limit(self, program: Program, findings: Floats) -> Integers:
+        """Those whose correction failed are among them, since smaller kicks may settle."""
+        if self.max_kick is None:
+            return np.empty(0, np.int64)
+        kicks = findings[found.KICKS :].T + own_kicks(program, findings.shape[1])
+        is_beyond = (np.abs(kicks) > self.max_kick).any(axis=1) | (findings[found.BLAMED] > 0)
+        return np.flatnonzero(is_beyond & (faults_of(findings, self.most_reach) == 0))
 
     def _inverse(self, design: Program, samples: int) -> tuple[_Inverse, Integers]:
         """Of each design among the samples, and which one each sample has."""

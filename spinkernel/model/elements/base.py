@@ -295,9 +295,9 @@ class Overlap(Drift):
 
 @dataclass(frozen=True)
 class Monitor(Drift):
-    """A beam position monitor, which an ``OrbitCorrection`` reads.
+    """A beam position monitor, which `closed_orbit` and an ``OrbitCorrection`` read.
 
-    It reads the closed orbit at its middle, less its own offsets.
+    It reads the closed orbit at its middle, less its own offsets, and along its own axes.
 
     Parameters
     ----------
@@ -309,6 +309,8 @@ class Monitor(Drift):
         In m.
     dx, dy : float, optional
         Where its electrical centre is, in m.
+    roll : float, optional
+        Its rotation about z in rad, which mixes the two readings.
 
     Examples
     --------
@@ -319,16 +321,18 @@ class Monitor(Drift):
     planes: str = "xy"
     dx: float = option("m")
     dy: float = option("m")
+    roll: float = option("rad")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of(f"planes of {self.name}", self.planes, PLANES)
 
     def _stages(self, beam: Beam) -> list[Stage]:
-        return [stage(col.MONITOR, {col.LENGTH: self.length, col.DX: self.dx, col.DY: self.dy})]
+        place = {col.DX: self.dx, col.DY: self.dy, col.ROLL: self.roll}
+        return [stage(col.MONITOR, {col.LENGTH: self.length} | place)]
 
     def _reversed(self, beam: Beam, polarity: float) -> Changes:
-        return {"dx": 0.0 - self.dx}
+        return {"dx": 0.0 - self.dx, "roll": 0.0 - self.roll}
 
 
 @dataclass(frozen=True)
