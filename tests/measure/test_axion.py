@@ -94,3 +94,9 @@ def test_a_bunch_follows_the_axion_as_one_particle_does():
     bunch = sk.track_bunch(ring, sk.Bunch(particles=2), 90_000, points=4)
     assert naive.spins(bunch) == approx(naive.spins(sk.track(ring, 90_000, points=4)), abs=1e-10)
     assert abs(bunch.spin_y).max() > 0.1
+
+
+def test_the_papers_sign_holds_for_the_oscillating_edm_too():
+    paper = sk.track(lopsided(edm_sign="paper"), 100)
+    opposite = sk.track(lopsided(**{"AX.edm_amplitude": -AXION["edm_amplitude"]}), 100)
+    assert naive.spins(paper) == approx(naive.spins(opposite), abs=1e-15)

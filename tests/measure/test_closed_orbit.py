@@ -12,7 +12,15 @@ from pytest import approx
 
 import spinkernel as sk
 from spinkernel.model.dynamics import kernel_calls, stage_table
-from tests.judges.bridge import drawn, every_error, magnetic, orbit_of, small_ring
+from tests.judges.bridge import (
+    drawn,
+    every_error,
+    hard_edged_turn,
+    magnetic,
+    orbit_of,
+    small_ring,
+    spin_matrices,
+)
 from tests.judges.lorentz import axis_and_tune
 from tests.judges.optics import FOLDER
 
@@ -73,6 +81,18 @@ def test_soft_ends_turn_the_spin_as_the_judges_do():
     assert axis_and_tune(ring.replace(**errors).one_turn_matrix)[0] == approx(axis, abs=5e-8)
     hard = small_ring(**errors).one_turn_matrix
     assert np.abs(axis_and_tune(hard)[0] - axis).max() > 2e-6
+
+
+def test_a_soft_ends_share_of_a_protons_rotation_is_the_judges():
+    # With a large G, the field along the path weighs as much as the one across it.
+    def by_softness(turn):
+        soft, hard = (small_ring(soft=s, particle="proton", momentum=700) for s in (0.03, 0.0))
+        above = np.array([0, 0, 1e-4, 0])
+        soft, hard = (turn(ring, above)[1] - turn(ring, -above)[1] for ring in (soft, hard))
+        return soft - hard
+
+    theirs = by_softness(hard_edged_turn)
+    assert by_softness(spin_matrices) == approx(theirs, abs=0.02 * np.abs(theirs).max())
 
 
 @pytest.mark.parametrize("index", [0.1, 0.6])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
 import spinkernel as sk
@@ -53,3 +54,21 @@ def test_the_correction(monkeypatch, tmp_path):
         mad.input("correct, flag=ring, mode=lsq, plane=y, cond=0;")
         theirs = at(mad.twiss(), "y", MONITORS)
     assert ours.y.sel(element=MONITORS).values == approx(theirs, abs=1e-9)
+
+
+@pytest.mark.parametrize("faces", ["e1=0.3, e2=0.1, k1=-0.01", "e1=0.2, h1=0.5, h2=-0.2, k1=0"])
+def test_the_sextupole_term_of_a_pole_face_gives_madxs_chromaticity(faces, tmp_path):
+    from cpymad.madx import Madx
+
+    (tmp_path / "ring.madx").write_text(
+        f"beam, particle=proton, pc=0.7; b: sbend, l=3, angle=pi/6, {faces}; d: drift, l=1;"
+        "qf: quadrupole, l=0.3, k1=0.6; qd: quadrupole, l=0.3, k1=-0.5;"
+        "cell: line=(qf,d,b,d,qd,d,b,d); ring: line=(6*cell); use, sequence=ring;"
+    )
+    ring = sk.read_lattice(tmp_path / "ring.madx", particle="proton")
+    with Madx(stdout=False) as mad:
+        mad.call(str(tmp_path / "ring.madx"))
+        summary = mad.twiss().summary
+        theirs = summary.dq1 * ring.beta, summary.dq2 * ring.beta
+    ours = sk.twiss(ring)
+    assert (ours.chromaticity_x, ours.chromaticity_y) == approx(theirs, abs=1e-4)

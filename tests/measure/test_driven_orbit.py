@@ -17,7 +17,7 @@ UNMATCHED = {
     "RF dipole": {"angle": RADIAL, "e_integral": 0.0, "b_integral": 2e-5},
     "electric field": {"angle": RADIAL, "b_integral": 0.0},
     "weak magnet": {"angle": 1.0, "b_integral": 1.2e-5, "harmonic": 1},
-    "skew": {"skew": 0.05, "harmonic": 0},
+    "skew": {"angle": 0.1, "skew": 0.05, "harmonic": 0},
 }
 
 
@@ -105,6 +105,14 @@ def test_the_driven_amplitude_has_its_closed_form_and_vanishes_at_the_match():
     expected = np.linalg.solve(np.eye(2) - matrix / phasor, [half * kick, kick])[0]
     assert orbit.driven_y[1, -1] == approx(abs(expected), rel=1e-5)
     assert orbit.driven_y[0].max() < 1e-12 * abs(expected)
+
+
+def test_a_slow_tilted_solenoid_moves_the_beam_as_a_steady_one_does():
+    tilted = {"angle": 1e-4, "yaw": 0.01}
+    slow = sk.cosy(optics=True, driver=sk.RFSolenoid(rf_frequency=1e-3, **tilted))
+    steady = slow.replace(elements=[*slow.elements[:-1], sk.Solenoid("RFS", length=1e-3, **tilted)])
+    moved = abs(sk.closed_orbit(steady).y.values)
+    assert sk.closed_orbit(slow).driven_y.values == approx(moved, abs=1e-3 * moved.max())
 
 
 def test_a_drive_on_the_betatron_tune_is_not_ok_and_spoils_no_other_sample():
