@@ -13,11 +13,13 @@ from ..errors import InputError
 from ..units import parse_quantity
 from .app import app
 from .options import (
+    OF_A_CORRECTION,
     READABLE_FILE,
     Command,
     Numbers,
     Quantity,
     assignments,
+    correction_in,
     setup_options,
     unit_of,
     with_knob_options,
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 RingOf = Callable[["xarray.Dataset | None"], "Setup | None"]
 
 # These may name elements that only a saved ring has.
-_LATER = {"set": (), "survey": None, "knob": (), "girder": ()}
+_LATER = dict.fromkeys(("set", "survey", "knob", "girder", *OF_A_CORRECTION))
 _DIFFERS = 1  # the exit status of compare, as of diff
 
 
@@ -84,12 +86,14 @@ def _changed_setup(saved: "xarray.Dataset", from_options: "Setup", names: set[st
     setup = setup_of(saved, unused={*names, *extra, *unused})
     assert setup is not None
     setup = with_knob_options(setup, context.params["knob"], context.params["girder"])
-    if "behind" in names:
-        raise InputError("--behind cannot change a saved ring, which is built already")
+    if building := sorted(names & {"behind", "optics", "ring", "frozen"}):
+        raise InputError(f"--{building[0]} cannot change a saved ring, which is built already")
     names = names - {"fields"} | (
         {"wf_e_integral", "wf_b_integral"} if "fields" in names else set()
     )
     changes = {name: getattr(from_options, name) for name in sorted(names)}
+    if correction := correction_in(context.params):
+        changes["correction"] = correction
     for name, text in extra.items():
         if name in changes:
             raise InputError(f"{name} is given both as an option and with --set")

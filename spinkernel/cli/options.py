@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ..model.setup import Setup
 
 _BEAM = ("particle", "momentum", "mass", "charge", "G")  # a lattice checks these against its header
+OF_A_CORRECTION = ("monitors", "steerers", "singular_values", "max_kick", "target")
 READABLE_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -72,9 +73,9 @@ def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
     return found
 
 
-def _correction(given: dict[str, Any]) -> dict[str, Any] | None:
-    names = ("monitors", "steerers", "singular_values", "max_kick", "target")
-    chosen = {name: given.pop(name) for name in names if name in given}
+def correction_in(given: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The arguments of the ``OrbitCorrection`` that these options ask for, if any."""
+    chosen = {name: given[name] for name in OF_A_CORRECTION if given.get(name) not in (None, ())}
     if chosen and not {"monitors", "steerers"} <= chosen.keys():
         raise InputError("an orbit correction needs both --monitors and --steerers")
     if "target" in chosen:
@@ -115,7 +116,8 @@ def _build_setup(given: dict[str, Any], defaults: dict[str, str], usual_orbit: s
     fields, extra = given.pop("fields", None), assignments(given.pop("set", ()), "--set")
     fringe, optics = given.pop("fringe", None), given.pop("optics", None)
     design, frozen = given.pop("ring", None), given.pop("frozen", None)
-    correction = _correction(given)
+    correction = correction_in(given)
+    given = {name: value for name, value in given.items() if name not in OF_A_CORRECTION}
     beam = {name: given[name] for name in _BEAM if name in given}
     if sum(choice is not None for choice in (lattice, design, optics)) > 1:
         raise InputError("--lattice, --ring and --optics each choose the ring: give one")

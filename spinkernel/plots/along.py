@@ -52,7 +52,7 @@ def draw_along(ax: Any, result: Any, shown: list[Panel]) -> tuple[Any, list[Any]
         for axes, panel in zip(rows, shown, strict=True):
             for curve, colour in zip(panel.curves, cycle(COLOURS), strict=False):
                 look = {"color": colour, "label": curve.name, "markersize": 4}
-                axes.plot(s, curve.values.ravel(), ".-" if s.size < 100 else "-", **look)
+                axes.plot(s, curve.values.ravel(), _style(curve, s.size < 100), **look)
             axes.legend(**_BESIDE)
         labels = [label(panel.meaning, panel.unit).strip() for panel in shown]
     for axes, text in zip(rows, labels, strict=True):
@@ -60,6 +60,12 @@ def draw_along(ax: Any, result: Any, shown: list[Panel]) -> tuple[Any, list[Any]
     rows[-1].set_xlabel("s [m]")
     magnet_strip(rows[0], result, STRIP * len(rows))
     return figure, rows
+
+
+def _style(curve: Any, is_short: bool) -> str:
+    """Values that only some elements have, such as the monitors' readings, would give no line."""
+    has_values = curve.notnull().any([dim for dim in curve.dims if dim != "element"])
+    return "." if not has_values.all() else ".-" if is_short else "-"
 
 
 def _box(element: Element) -> tuple[float, float, str] | None:
@@ -140,10 +146,11 @@ def _draw_scan(rows: list[Any], curves: list[Any]) -> None:
     colours = COLOURS if count <= len(COLOURS) else shades.to_rgba(values[shown])
     for axes, variable in zip(rows, curves, strict=True):
         lines = variable.broadcast_like(first).transpose(*first.dims).values.reshape(count, -1)
+        style = _style(variable, is_short=False)
         for sample, colour in zip(shown, colours, strict=False):
             name = literal(", ".join(f"{column[sample]:.4g}" for column in settings.values()))
             width = 1.1 if count <= len(COLOURS) else 0.6
-            axes.plot(s, lines[sample], color=colour, linewidth=width, label=name)
+            axes.plot(s, lines[sample], style, color=colour, linewidth=width, label=name)
     if count <= len(COLOURS):
         rows[0].legend(title=",\n".join(settings), title_fontsize="small", **_BESIDE)
     else:

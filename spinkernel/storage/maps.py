@@ -86,6 +86,8 @@ def _table(path: str | os.PathLike[str], angle_unit: str | None) -> tuple[str, T
         table = read_table(path, columns_of(kind), {"rad": angle_unit}, may_be_a_knob)
     knobs = [name for name in table.values if name in _ANGLES or "." in name]
     if len(knobs) + len(table.spare) < 2:
+        if table.spoilt:
+            raise InputError(table.spoilt[0])
         missing = next(c for c in columns_of(kind) if c.name in _ANGLES and c.name not in knobs)
         raise InputError(
             f"{table.source}: there is no column {missing.name} among "

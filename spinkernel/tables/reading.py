@@ -38,6 +38,7 @@ class Table:
     cells: dict[str, list[Cell]]  # as they were written
     values: dict[str, NDArray[Any]] = field(default_factory=dict)
     spare: dict[str, tuple[NDArray[np.float64], str]] = field(default_factory=dict)  # with units
+    spoilt: list[str] = field(default_factory=list)  # why further columns of numbers are not kept
 
     def error(self, row: int, name: str, message: str) -> InputError:
         """The error for one cell, with its line and column."""
@@ -128,16 +129,19 @@ def _spare_heading(header: Header, place: int, may_keep: Callable[[str], bool]) 
 def _keep_spare(table: Table, heading: Heading, header: Header, rows: list[Row]) -> None:
     """It stays unused if it holds anything but numbers in its unit, since it may be a remark."""
     name, cells = heading.column.name, [row.cells[heading.place] for row in rows]
-    whole = replace(table, cells=table.cells | {name: cells}, labels=table.labels | {name: name})
+    label = f"column {header.cells[heading.place]!r}"
+    whole = replace(table, cells=table.cells | {name: cells}, labels=table.labels | {name: label})
     # The other columns tell which decimal mark the file has.
     numeric = {h.column.name: h for h in (heading, *header.headings) if h.column.unit is not None}
     try:
         values, units = _numbers(whole, numeric, header.delimiter)[name]
-    except InputError:
+        whole.require(name, np.isin(units, ("", heading.unit)), f"in {heading.unit}")
+    except InputError as error:
+        if any(map(numeral, cells)):
+            table.spoilt.append(str(error))
         return
-    if set(units) <= {"", heading.unit}:
-        table.spare[name] = values, heading.unit
-        table.unused.remove(str(header.cells[heading.place]))
+    table.spare[name] = values, heading.unit
+    table.unused.remove(str(header.cells[heading.place]))
 
 
 def _only_table(sheets: list[Sheet], columns: Sequence[Column]) -> tuple[Sheet, Header]:

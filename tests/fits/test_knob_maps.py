@@ -74,6 +74,13 @@ def test_the_command_fits_such_a_column(tmp_path, capsys):
     assert "The map is over wf_angle and snake" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("cell", ["n/a", "", "500 mA"])
+def test_a_bad_cell_of_a_knob_is_named(tmp_path, cell):
+    (tmp_path / "map.csv").write_text(f"phi [mrad],snake [A],strength\n1,2,3e-9\n2,{cell},4e-9\n")
+    with pytest.raises(sk.InputError, match=r"line 3, column 'snake \[A\]'"):
+        sk.read_map(tmp_path / "map.csv")
+
+
 def test_a_wrong_unit_and_a_knob_that_changes_more_are_refused(tmp_path):
     with pytest.raises(sk.InputError, match="snake: the unit 'V' is not one of A, "):
         sk.fit_map(sk.read_map(table(tmp_path, "phi [mrad],snake [V],strength,a,b", 1)), RING)

@@ -57,3 +57,9 @@ def test_many_curves_are_coloured_by_their_value():
     assert tuple(y.lines[49].get_color()) == plt.get_cmap("viridis")(1.0)
     points = pd.DataFrame({"QAD1.dy": shifts[:8], "QAD2.dy": shifts[:8]})
     assert drawn(sk.closed_orbit(RING, scan=points))[-1].get_ylabel() == "sample"
+
+
+@pytest.mark.parametrize("scan", [None, {"BPM1.dy": [0, 1e-4]}])
+def test_readings_are_drawn_as_dots(scan):
+    line = drawn(sk.closed_orbit(RING, scan=scan)[["reading_y"]])[0].lines[0]
+    assert line.get_marker() == "." and np.isfinite(line.get_ydata()).sum() == 28

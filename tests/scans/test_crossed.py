@@ -23,12 +23,13 @@ def test_it_equals_the_list_of_all_its_points():
     assert sk.spin_orbit(RING, scan=(ROWS, {})).identical(sk.spin_orbit(RING, scan=ROWS))
 
 
-@pytest.mark.parametrize("size", [3, 30_000])  # whose pieces are runs of samples, and boxes
-def test_it_is_resumed_from_a_checkpoint(tmp_path, size):
-    scan = [ROWS, {"chi1": np.linspace(0, 0.1, size)}]
-    whole = sk.spin_orbit(sk.cosy(optics=True), scan=scan)
+@pytest.mark.parametrize("count", [5, 50_000])  # whose pieces are runs of samples, and boxes
+def test_it_is_resumed_from_a_checkpoint(tmp_path, count):
+    rolls = np.random.default_rng(1).normal(0, 1e-4, (count, 2))
+    scan = [pd.DataFrame(rolls, columns=["D1.roll", "D2.roll"]), {"chi1": [0, 0.1, 0.2]}]
+    whole = sk.spin_orbit(sk.cosy(), scan=scan)
     for _ in range(2):
-        assert sk.spin_orbit(sk.cosy(optics=True), scan=scan, checkpoint=tmp_path).identical(whole)
+        assert sk.spin_orbit(sk.cosy(), scan=scan, checkpoint=tmp_path).identical(whole)
         next(tmp_path.glob("chunk*")).unlink()
 
 

@@ -1,5 +1,7 @@
 """Knobs, girders and a limited correction in a study and on the command line, against Python."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -103,3 +105,21 @@ def test_a_bare_name_is_a_variable_of_the_lattice(tmp_path):
     # In a smooth ring of radius R, the vertical tune is R √(−k1).
     for result in (sk.run_study(tmp_path / "study.toml"), sk.load(tmp_path / "twiss.nc")):
         assert result.tune_y.item() == pytest.approx(25 / np.pi * np.sqrt(0.0058), rel=1e-6)
+
+
+def test_a_saved_ring_takes_a_girder_and_a_correction(tmp_path, capsys):
+    ring = OPTICS.replace(
+        knobs=[*OPTICS.knobs, KNOBS[2]],
+        correction=sk.OrbitCorrection(["BPM*"], ["SV*"], max_kick=2e-5),
+        **{"G1.dy": 2e-4},
+    )
+    grid = np.linspace(-1e-3, 1e-3, 3)
+    sk.save(sk.resonance_strength(OPTICS, scan={"wf_angle": grid, "chi1": grid}), tmp_path / "m.nc")
+    words = "--girder G1:QAF1,D1 --set G1.dy=0.2mm --monitors BPM* --steerers SV* --max-kick 2e-5"
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", str(tmp_path / "m.nc"), *words.split(), "--known", "--json"])
+    tilt = json.loads(capsys.readouterr().out)["known_tilt"]
+    assert tilt == pytest.approx(-sk.spin_orbit(ring).axis_x.item(), rel=1e-6)
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", str(tmp_path / "m.nc"), "--optics"])
+    assert "--optics cannot change a saved ring" in capsys.readouterr().err
