@@ -208,7 +208,7 @@ def setup_options(
         },
         "--lattice": {
             "type": READABLE_FILE,
-            "help": "A TWISS table, a MAD-X file (which is run) or xtrack's JSON.",
+            "help": "A TWISS table, a MAD-X file (which is run), a Bmad file or xtrack's JSON.",
         },
         "--sequence": {"metavar": "NAME", "help": "The lattice's sequence, if it has several."},
         "--rf": {"is_flag": True, "default": None, "help": "Switch the lattice's cavities on."},

@@ -6,31 +6,38 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..model.caveats import caveats
+from ..model.description import beam
 from ..model.dynamics.one_turn import notes_on_a_large_orbit
 from ..model.elements import Element
 from ..model.knobs import Girder, Knob
 from ..model.numbers import settings_of
 from ..model.particle import Particle
 from ..model.setup import Setup
-from .design import INDEX, Design
+from .bmad import ring as from_bmad
+from .checking import on_differences
+from .design import Design, Reference
 from .errors_as_settings import changes_of
 from .madx import sequence as from_madx
 from .twiss.magnets import tilt_of
 from .twiss.reading import Choices, checked_choices, read_tfs, ring_of, with_settings
 from .twiss.reversal import REVERSED
-from .twiss.rows import Row, listed
+from .twiss.rows import INDEX, Row, Twiss, listed
 from .twiss.table import twiss_of
 from .twiss.tfs_format import is_surely_tfs, is_tfs, start_of
 from .variables import parted, weights_of
 from .xtrack import line as from_xtrack
 
 _MADX_ENDINGS = {".madx", ".mad", ".seq", ".seqx"}
+_BMAD_STATEMENT = re.compile(
+    r"^\s*(parameter|beginning)\s*\[\w+\]\s*=", re.IGNORECASE | re.MULTILINE
+)
 _MADX_STATEMENT = re.compile(
     r"^\s*(call|use|beam)\s*,.*;|:\s*(sequence|line|drift|quadrupole|[sr]bend|marker)\s*[,=;]",
     re.IGNORECASE | re.MULTILINE,
@@ -48,19 +55,20 @@ def read_lattice(
     knobs: Sequence[str | Knob | Girder] = (),
     **settings: Any,
 ) -> Setup:
-    """Read a ring from MAD-X or xtrack, with its misalignments and field errors as settings.
+    """Read a ring from MAD-X, Bmad or xtrack, with its misalignments and field errors as settings.
 
     A MAD-X file is a program, which this runs in the file's folder: read only files that you
     trust. A live object is left as it was. MAD-X needs the extra ``madx``, and xtrack the extra
-    ``xtrack``.
+    ``xtrack``. A Bmad file needs the program ``tao``, from conda-forge's ``bmad``. The ring is
+    checked against the other code's own orbit and tunes, and its ``notes`` say where they part.
 
     Parameters
     ----------
-    source : path, cpymad.madx.Madx, xtrack.Line or xtrack.Environment
-        The file may be a TWISS table, a MAD-X file or xtrack's JSON, and may be compressed.
+    source : path, cpymad.madx.Madx, pytao.Tao, xtrack.Line or xtrack.Environment
+        The file may be a TWISS table, a MAD-X or Bmad file or xtrack's JSON, and may be compressed.
     sequence : str, optional
-        The MAD-X sequence or the environment's line. By default it is the only one, or the only
-        one that MAD-X has in use.
+        The MAD-X sequence, the line of a Bmad file or an environment, or the branch of a ``Tao``.
+        By default it is the only one, or the one in use.
     particle : Particle or str, optional
         The beam's particle. Its mass and charge must be the lattice's, or be so per nucleon.
     fringe : bool, optional
@@ -70,8 +78,9 @@ def read_lattice(
     rf : bool, optional
         Whether the cavities have their voltage. Otherwise each is a ``Cavity`` that is off.
     knobs : list of str, Knob or Girder, optional
-        A name is a variable of the lattice. It becomes a ``Knob`` that counts from the variable's
-        present value. One that does not act linearly, or that changes the layout, is refused.
+        A name is a variable of the lattice, or in Bmad an overlay or a group: ``"QF"``, or
+        ``"QF.k1"`` if it has several variables. It becomes a ``Knob`` that counts from the present
+        value. One that does not act linearly, or that changes the layout, is refused.
     **settings
         Those of ``Setup.replace``, which take the place of the lattice's own. The ``momentum``, in
         MeV/c, is that of the lattice's beam unless it is given.
@@ -79,7 +88,7 @@ def read_lattice(
     Returns
     -------
     Setup
-        The ring on its closed orbit. MAD-X's names are in upper case, as in its tables.
+        The ring on its closed orbit. MAD-X's and Bmad's names are in upper case.
 
     Examples
     --------
@@ -116,25 +125,30 @@ def _reader_of(source: Any) -> Any:
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
     if ("cpymad", "Madx") in kinds:
         return from_madx.design_in_session
+    if ("pytao", "Tao") in kinds:
+        return from_bmad.design_in_tao
     if {("xtrack", "Line"), ("xtrack", "Environment")} & kinds:
         return from_xtrack.design_in_line
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            "a lattice is the path of a file, a cpymad Madx, or an xtrack Line or Environment, "
-            f"not a {type(source).__name__}"
+            "a lattice is the path of a file, a cpymad Madx, a pytao Tao, or an xtrack Line or "
+            f"Environment, not a {type(source).__name__}"
         )
     start, endings = start_of(source), {ending.lower() for ending in Path(source).suffixes}
     if is_surely_tfs(start) or ".tfs" in endings:
         return None
     if start.lstrip().startswith("{"):
         return from_xtrack.design_in_json
+    is_bmad = ".bmad" in endings or (not endings & _MADX_ENDINGS and _BMAD_STATEMENT.search(start))
+    if "\0" not in start and is_bmad:
+        return from_bmad.design_in_file
     if "\0" not in start and (endings & _MADX_ENDINGS or _MADX_STATEMENT.search(start)):
         return from_madx.design_in_file
     if is_tfs(start):
         return None
     raise InputError(
-        f"{source} is not a TFS table, a MAD-X file or xtrack's JSON. If it is MAD-X, give it a "
-        "name that ends in .madx"
+        f"{source} is not a TFS table, a MAD-X file or xtrack's JSON, nor a Bmad file. If it is "
+        "MAD-X or Bmad, give it a name that ends in .madx or .bmad"
     )
 
 
@@ -148,11 +162,21 @@ def _setup_of(design: Design, choices: Choices, own: Sequence[Knob | Girder]) ->
     if left:
         notes.append(f"No setting holds these errors, which are left out: {listed(left)}.")
     setup = setup.replace(notes=notes, **errors)
+    differences = on_differences(setup, rows, _on_momentum(design.reference, twiss))
+    edm = design.eta and design.eta / float(beam(setup.replace(edm=1.0)).eta)
+    setup = setup.replace(notes=[*setup.notes, *differences], edm=edm)
     if knobs := [*(_knob(name, setup, rows, design) for name in design.slopes), *own]:
         setup = setup.replace(knobs=knobs)
     setup = with_settings(setup, choices)
     large = notes_on_a_large_orbit(setup) if errors else []
     return setup.replace(notes=[*setup.notes, *large]) if large else setup
+
+
+def _on_momentum(reference: Reference, twiss: Twiss) -> Reference:
+    """With px and py over the orbit's own momentum, as the rows have them."""
+    if reference.orbit is None:
+        return reference
+    return replace(reference, orbit=reference.orbit / ([1, twiss.momentum_ratio] * 2))
 
 
 def _changes(

@@ -1,17 +1,32 @@
 """What another code hands over: the table of its ring without errors, and the errors."""
 
 import importlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, one_of
-from .twiss.rows import listed
+from ..kernels.arrays import Floats
+from .twiss.rows import INDEX, listed
 from .twiss.tfs_format import TfsTable
 
-INDEX = "INDEX"  # a column that finds a row's errors after rows were joined or turned round
 LARGEST_FIELD_ERROR = 0.1  # more than this is another design
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the other code finds with the errors on, at the start and behind each row."""
+
+    code: str
+    orbit: Floats | None = None  # x, px, y, py; None if it finds none
+    tunes: tuple[float, float] = (0.0, 0.0)
+    rays: Callable[[], Floats] = field(
+        default=lambda: np.empty(0)
+    )  # (places, 4, 4): four paths near the orbit
+    delta: float = 0.0  # how far a cavity has put the orbit off the momentum of the design
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,8 @@ class Design:
     errors: list[dict[str, float]]
     notes: list[str]
     slopes: Mapping[str, Mapping[tuple[int, str], float]]
+    reference: Reference
+    eta: float = 0.0  # the EDM, if the lattice has one
 
 
 def table_of(

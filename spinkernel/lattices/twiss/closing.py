@@ -12,7 +12,7 @@ from ...model.setup import Setup
 from .magnets import lacking_columns
 from .rows import Twiss
 
-_SAME_TUNE, _OTHER_OPTICS = 1e-4, 1e-2
+SAME_TUNE, OTHER_OPTICS = 1e-4, 1e-2
 _LARGEST_SHIFT = 1e-2  # of a tune
 _STAYS_FIXED = "The orbit stays fixed when a setting changes, since "
 
@@ -62,12 +62,12 @@ def _on_a_large_orbit(setup: Setup) -> list[str]:
 def _on_other_tunes(tunes: Floats, twiss: Twiss) -> list[str]:
     theirs = [twiss.header.get(name, math.nan) for name in ("tune_x", "tune_y")]
     apart = max(abs(math.remainder(a - b, 1)) for a, b in zip(tunes, theirs, strict=True))
-    if not apart > _SAME_TUNE:
+    if not apart > SAME_TUNE:
         return []
     differ = (
         f"the table's columns give the tunes {tunes[0]:.5f} and {tunes[1]:.5f}, and its header "
         f"{theirs[0]:.5f} and {theirs[1]:.5f}"
     )
-    if apart > _OTHER_OPTICS:
+    if apart > OTHER_OPTICS:
         raise InputError(f"{differ}: read the lattice itself with read_lattice")
     return [f"The lattice has focusing that no column shows: {differ}."]

@@ -2,9 +2,8 @@
 
 import dataclasses
 
-from ...errors import InputError
 from .magnets import KNOWN
-from .rows import Row, listed
+from .rows import INDEX, Row, listed, not_modelled
 
 # The column that shows whether it is on. Nothing else shows it on an orbit through the centre.
 _SWITCHES = dict.fromkeys(("SROTATION", "XROTATION", "YROTATION"), "ANGLE")
@@ -23,10 +22,8 @@ def without_idle(rows: list[Row], source: str) -> tuple[list[Row], list[str]]:
     """The rows with drifts for those elements, and notes. One that is on is an error."""
     foreign = [row for row in rows if row.kind not in KNOWN]
     if active := [f"{row.name} ({row.kind})" for row in foreign if not _is_off(row)]:
-        raise InputError(
-            f"{source} has elements that cannot be modelled: {listed(active, 10)}. Switch them "
-            "off or take them out. If they are off and the table cannot show it, use read_lattice"
-        )
+        hint = ". If they are off and the table cannot show it, use read_lattice"
+        raise not_modelled(source, active, hint * (INDEX not in rows[0].cells))
     unsure = [row.name for row in foreign if row.kind in _UNEVEN and "VOLT" not in row.cells]
     unsure += [row.name for row in foreign if row.kind in ("RFMULTIPOLE", "WIRE", "NLLENS")]
     note = f"These leave the orbit alone, and are taken as off: {listed([*dict.fromkeys(unsure)])}."

@@ -3,7 +3,7 @@
 import cmath
 from typing import Any
 
-from ...model.elements import Drift, Element, Monitor
+from ...model.elements import Drift, Element, Monitor, SpinRotation
 from ...model.elements.base import Overlap
 from ...model.elements.from_table import as_tabled
 from ...model.elements.on_orbit import (
@@ -19,7 +19,7 @@ from ...model.elements.on_orbit import (
 from ...model.elements.poles import by_name
 from .cavities import cavity_of
 from .design_bends import design_bend, upright
-from .rows import HIGHER_ORDERS, Row, listed
+from .rows import HIGHER_ORDERS, INDEX, Row, listed
 
 _MONITORS = {"MONITOR": "xy", "HMONITOR": "x", "VMONITOR": "y"}
 _STEERERS = {"KICKER": "xy", "TKICKER": "xy", "HKICKER": "x", "VKICKER": "y"}
@@ -29,7 +29,7 @@ _FIELD_FREE = {
 }
 _STRAIGHT = {*_STEERERS, "SEXTUPOLE", "OCTUPOLE", "DIPEDGE", "QUADRUPOLE", "MULTIPOLE", "SOLENOID"}
 _BENDS = {"SBEND", "RBEND", "MULTIPOLE"}
-KNOWN = {*_FIELD_FREE, *_STRAIGHT, *_BENDS}
+KNOWN = {*_FIELD_FREE, *_STRAIGHT, *_BENDS, "SPINROTATION"}
 _KINDS: dict[str, Any] = {"QUADRUPOLE": OrbitQuadrupole, "SEXTUPOLE": OrbitSextupole}
 
 _NO_DEFLECTION = 1e-8  # rad
@@ -70,6 +70,11 @@ def element_of(
     """A table's strengths are for the design momentum, and the element's for the orbit's."""
     if row.kind in _FIELD_FREE:
         return _field_free(row, f_rev)
+    if row.kind == "SPINROTATION":
+        from scipy.spatial.transform import Rotation
+
+        turn = Rotation.from_rotvec([row[f"SPIN_{axis}"] for axis in "XYZ"])
+        return SpinRotation(row.name, turn.as_matrix(), length=row.length)
     common: dict[str, Any] = {"length": row.length, "orbit": row.orbit, "clockwise": clockwise}
     if row.kind == "SOLENOID":
         extent = row.length or (row["LRAD"] if row["KSI"] else 0.0)
@@ -167,7 +172,7 @@ def _dipole(
     elif not row.by_xtrack or "E1" in row.cells:
         shape = {"e1": sense * row["E1"] + 0.0, "e2": sense * row["E2"] + 0.0}  # an RBEND's too
         shape |= {name.lower(): row.cells.get(name, 0.0) for name in ("HGAP", "FINT", "H1", "H2")}
-        if (last := row.cells.get("FINTX", -1.0)) >= 0:
+        if (last := row.cells.get("FINTX", -1.0)) >= 0 or (INDEX in row.cells and row.by_xtrack):
             shape["fintx"] = last
         field = row.cells.get("K0L") or angle
     elif row.kind == "RBEND":

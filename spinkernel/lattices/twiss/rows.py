@@ -6,6 +6,8 @@ from typing import Any
 from ...errors import InputError
 from ...kernels.arrays import Floats
 
+# A live lattice's columns, which find a row's place in it after rows were joined or turned round
+INDEX, LAST_INDEX = "INDEX", "LAST_INDEX"
 HIGHER_ORDERS = ("K4L", "K4SL", "K5L", "K5SL")  # a live lattice puts any beyond in the last
 _XTRACK_COLUMNS = {"L": "LENGTH", "LRAD": "LENGTH", "TILT": "ROT_S_RAD", "KSI": "KS"}
 
@@ -53,3 +55,10 @@ def remedy(by_xtrack: bool) -> str:
 
 def listed(names: list[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def not_modelled(source: str, elements: list[str], hint: str = "") -> InputError:
+    return InputError(
+        f"{source} has elements that cannot be modelled: {listed(elements, 10)}. Switch them off "
+        f"or take them out{hint}"
+    )

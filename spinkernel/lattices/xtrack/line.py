@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, unknown
-from ..design import LARGEST_FIELD_ERROR, Design, chosen, imported, table_of
+from ...kernels.arrays import Floats
+from ..design import LARGEST_FIELD_ERROR, Design, Reference, chosen, imported, table_of
+from ..twiss.rows import not_modelled
 from ..twiss.table import COLUMNS
 from ..twiss.tfs_format import opened
 from ..variables import State, slopes_of
@@ -38,6 +40,8 @@ _ARRAYS = ("knl", "ksl", "knl_rel", "ksl_rel")
 _SWITCHES = {
     **dict.fromkeys(("SRotation", "XRotation", "YRotation"), ("angle",)),
     "Rotation": ("rot_s_rad", "rot_x_rad", "rot_y_rad"),
+    "Translation": ("shift_x", "shift_y"),
+    "XYShift": ("dx", "dy"),
     "CrabCavity": ("crab_voltage",),
     "RFMultipole": ("voltage", "knl", "ksl"),
     "Wire": ("current",),
@@ -92,7 +96,15 @@ def _design(line: Any, variables: list[str], source: str) -> Design:
     else:
         particle = json.dumps({"mass0": float(beam.mass0), "q0": float(beam.q0)})
         headers |= {"PARTICLE_ON_CO": particle, "P0C": float(beam.p0c[0])}
+    switched = ((name, _resolved(line, name)[0]) for name in dict.fromkeys(line.element_names))
+    if active := [f"{name} ({type(e).__name__})" for name, e in switched if _is_on(e)]:
+        raise not_modelled(source, active)
     slopes = _slopes(line, variables)
+    try:
+        whole = _twiss(line, source)
+    except InputError:
+        whole = None
+    reference = _reference(whole)
     moved = {index for found in slopes.values() for index, column in found if column in _MOTIONS}
     driven = {_resolved(line, line.element_names[index])[2] for index in moved}
     taken: dict[str, dict[str, float]] = {}
@@ -104,14 +116,34 @@ def _design(line: Any, variables: list[str], source: str) -> Design:
         errors.append(_of_slice(taken[key], element, magnet))
         unshown.append(_faces(element, magnet) | _rf(element, magnet))
         kinds.append(_kind(element))
-    twiss = _twiss(line, source)
+    twiss = _twiss(line, source) if any(errors) or whole is None else whole
+    if "angle" not in twiss._col_names:
+        raise InputError(
+            f"xtrack {xtrack.__version__} is too old to read a line with: run "
+            'pip install --upgrade ".[xtrack]" in a clone of spinkernel'
+        )
     columns = {name: twiss[name.lower()] for name in COLUMNS if name.lower() in twiss._col_names}
     columns |= {name: [row.get(name, 0.0) for row in [*unshown, {}]] for name in _UNSHOWN}
     columns["ELEMENT_TYPE"] = [*kinds, ""]
-    headers |= {"QX": twiss.qx, "QY": twiss.qy}
     tilts = np.abs(twiss.rot_s_rad[twiss.angle != 0])
     is_leaning = ((tilts > 0) & (tilts < _LEAST_DESIGN_TILT)).any()
-    return Design(table_of(source, headers, columns), errors, [_LEANING] * bool(is_leaning), slopes)
+    return Design(
+        table_of(source, headers, columns), errors, [_LEANING] * bool(is_leaning), slopes, reference
+    )
+
+
+def _reference(twiss: Any) -> Reference:
+    if twiss is None:
+        return Reference("xtrack")
+
+    def rays() -> Floats:
+        """The normal modes, with their phase advance put back."""
+        modes = twiss.W_matrix[:, :4, 0:4:2] + 1j * twiss.W_matrix[:, :4, 1:4:2]
+        modes *= np.exp(1j * math.tau * np.column_stack([twiss.mux, twiss.muy]))[:, None]
+        return np.concatenate([modes.real, modes.imag], axis=2)
+
+    orbit = np.column_stack([twiss.x, twiss.px, twiss.y, twiss.py])
+    return Reference("xtrack", orbit, (twiss.qx, twiss.qy), rays)
 
 
 def _slopes(line: Any, variables: list[str]) -> dict[str, State]:
@@ -189,9 +221,14 @@ def _kind(element: Any) -> str:
         return "Kicker"
     if kind in ("Marker", "Device", "BeamPositionMonitor"):
         return "Pickup"
-    if kind in _SWITCHES and not any(np.any(getattr(element, n, 0)) for n in _SWITCHES[kind]):
-        return "Drift"
-    return kind
+    if kind == "Magnet" and element.angle:
+        return "Bend"
+    return "Drift" if kind in _SWITCHES else kind
+
+
+def _is_on(element: Any) -> bool:
+    switches = _SWITCHES.get(type(element).__name__, ())
+    return any(np.any(getattr(element, name, 0)) for name in switches)
 
 
 def _take_errors(magnet: Any, is_driven: bool) -> dict[str, float]:
@@ -209,7 +246,7 @@ def _take_errors(magnet: Any, is_driven: bool) -> dict[str, float]:
 
 def _take_field_error(magnet: Any) -> float:
     """Sets the main field to its design, and scales the others with it."""
-    kind = type(magnet).__name__
+    kind = "Bend" if _kind(magnet) == "Bend" else type(magnet).__name__
     if kind in ("Bend", "RBend"):
         order, design = 0, magnet.angle
     elif kind in _ORDERS:
@@ -266,9 +303,10 @@ def _rf(element: Any, cavity: Any) -> dict[str, float]:
 
 def _faces(element: Any, magnet: Any) -> dict[str, float]:
     """What xtrack's table lacks, in MAD-X's columns."""
-    kind = type(element).__name__
+    kind = _kind(element)
     if kind == "DipoleEdge":
-        face = {"E1": element.e1 + element.e1_fd, "FINT": element.fint, "HGAP": element.hgap}
+        fed = element.e1_fd * (element.model == "linear")
+        face = _soft_face(element.k, element.e1, fed, element.fint, element.hgap)
         return {} if element.model == "suppressed" else face | {"H1": element.k}
     if kind in ("Bend", "RBend"):
         entry, leaving = _face(magnet, "entry"), _face(magnet, "exit")
@@ -286,7 +324,19 @@ def _face(bend: Any, end: str) -> dict[str, float]:
 
     if not own("active") or own("model") == "suppressed":
         return {"E1": 0.0, "FINT": 0.0, "HGAP": 0.0}
-    angle = own("angle") + own("angle_fdown")
+    angle, fed = own("angle"), own("angle_fdown") * (own("model") == "linear")
     if type(bend).__name__ == "RBend":
         angle += (bend.angle + bend.rbend_angle_diff * (1 if end == "exit" else -1)) / 2
-    return {"E1": angle, "FINT": own("fint"), "HGAP": own("hgap")}
+    return _soft_face(bend.h, angle, fed, own("fint"), own("hgap"))
+
+
+def _soft_face(h: float, angle: float, fed: float, fint: float, hgap: float) -> dict[str, float]:
+    """xtrack adds ``fed`` to the angle in the vertical plane alone, where FINT acts too."""
+
+    def lost(face: float) -> float:
+        return 2 * h * (1 + math.sin(face) ** 2) / math.cos(face)
+
+    if not fed or not h:
+        return {"E1": angle, "FINT": fint, "HGAP": hgap}
+    product = (fint * hgap * lost(angle + fed) - fed) / lost(angle)
+    return {"E1": angle, "FINT": math.copysign(1.0, product), "HGAP": abs(product)}

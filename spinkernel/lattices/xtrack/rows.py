@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ..twiss.rows import Row
+from ..twiss.rows import INDEX, LAST_INDEX, Row
 
 _KINDS = {
     "Pickup": "MONITOR",  # our name for an element of a live line
@@ -64,7 +64,7 @@ def _joined(rows: list[Row]) -> list[Row]:
     length = sum(row.length for row in slices)
     strengths = filter(_STRENGTH.fullmatch, first.cells)
     cells = first.cells | {name: sum(row.cells[name] for row in slices) for name in strengths}
-    cells["LENGTH"] = length
+    cells |= {"LENGTH": length, LAST_INDEX: last.cells.get(INDEX, 0)}
     if "E1" in cells:  # an edge's row has its angle and its fringe integral in the first columns
         cells |= {"E2": last.cells["E1"], "FINTX": last.cells["FINT"], "H1": 0.0}
     bend = dataclasses.replace(

@@ -1,0 +1,1 @@
+"""Bmad's lattices, which its program Tao parses for us."""
