@@ -13,6 +13,7 @@ from .fits.tune_map import fit_tune_map as fit_tune_map
 from .lattices.any_lattice import read_lattice as read_lattice
 from .lattices.survey import apply_survey as apply_survey
 from .lattices.twiss.reading import read_tfs as read_tfs
+from .lattices.writing import write_lattice as write_lattice
 from .measure.closed_orbit import closed_orbit as closed_orbit
 from .measure.coherence import spin_coherence as spin_coherence
 from .measure.matching import match as match

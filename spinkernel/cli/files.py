@@ -233,15 +233,16 @@ def _with_budget(path: Path, tilt: float, edm: float) -> dict[str, float]:
 @click.option(
     "--tolerance",
     type=Quantity("1"),
-    help="Of the distance between the spins.  [default: 1e-9, or the table's rounding]",
+    help="Of the distance between the spins.  [default: 1e-9 or the rounding; 1e-6 round a ring]",
 )
 @output_options
 @_file_and_ring
 def compare_command(file: Path, ring_of: RingOf, output: Output, **choices: Any) -> int:
-    """Check another code's spin, turn by turn.
+    """Check another code's spins, or its orbit and axis.
 
-    FILE is a table (text or .xlsx) of turn, spin_x, spin_y and spin_z, or a saved result, which
-    brings its own setup. The exit status is 1 if it differs by more than a convention.
+    FILE is a table (text or .xlsx) of turn, spin_x, spin_y and spin_z; or one of element or s, and
+    any of x, px, y, py, axis_x, axis_y and axis_z; or a saved result, which brings its own setup.
+    The exit status is 1 if it differs by more than a convention.
     """
     from ..storage.saving import is_saved_result, load
     from ..studies.comparison import compare

@@ -1,14 +1,15 @@
-"""Checking another code's turn-by-turn spin against this package's."""
+"""Checking another code's spin, turn by turn, or its orbit and axis around the ring."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import ArrayLike
 
@@ -23,8 +24,10 @@ from ..model.presets import cosy
 from ..model.setup import Setup, checked_setup
 from ..scans.results import setup_of
 from ..storage.saving import is_saved_result, load
-from ..tables.reading import Column, read_table
+from ..tables.reading import Column, columns_in, read_table
+from ..tables.sheets import sheet_of
 from ..version import FORMAT, __version__
+from .around_ring import PLACES, QUANTITIES, TOLERANCE, around_ring
 from .conventions import Convention, Spins, explanations, tracked_spins
 
 _TOLERANCE = 1e-9
@@ -50,7 +53,9 @@ class Comparison:
     data : xarray.Dataset
         Along ``turn``, this package's ``spin_x``, ``spin_y`` and ``spin_z``, the table's as
         ``other_x``, ``other_y`` and ``other_z``, and their distance, ``deviation``. All of it is
-        after the ``convention`` has been undone.
+        after the ``convention`` has been undone. Around the ring it is along ``element``: our
+        ``x`` or ``axis_x`` beside the table's ``other_x`` or ``other_axis_x``, and so on, and
+        ``deviation`` is the largest difference among those.
     tolerance : float
         The largest distance between the two spins that counts as agreement.
     convention : tuple of str
@@ -75,79 +80,93 @@ class Comparison:
     @property
     def first_turn(self) -> float | None:
         """The first turn on which the deviation is above the tolerance."""
-        beyond = self.data["turn"].values[self.data["deviation"].values > self.tolerance]
-        return beyond[0].item() if beyond.size else None
+        return self._first("turn")
+
+    @property
+    def first_element(self) -> str | None:
+        """Around the ring, the first element at which the deviation is above the tolerance."""
+        return self._first("element")
+
+    def _first(self, along: str) -> Any:
+        if along not in self.data.dims:
+            return None
+        beyond = self.data[along].values[self.data["deviation"].values > self.tolerance]
+        return beyond[:1].tolist()[0] if beyond.size else None
 
     @property
     def verdict(self) -> str:
         """``"agrees"``, ``"convention"`` or ``"differs"``."""
-        if self.first_turn is not None:
+        if not self.max_deviation <= self.tolerance:
             return "differs"
         return "convention" if self.convention else "agrees"
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data."""
-        data = self.data
+        data, (along,) = self.data, map(str, self.data.dims)
+        others = [str(name).removeprefix("other_") for name in data if "other_" in str(name)]
+        ours = {name: f"spin_{name}" if along == "turn" else name for name in others}
         return {
             "verdict": self.verdict,
             "convention": [*self.convention],
-            "rows": data.sizes["turn"],
+            "rows": data.sizes[along],
             "tolerance": self.tolerance,
             "max_deviation": self.max_deviation,
-            "max_turn": data["turn"].values[data["deviation"].values.argmax()].item(),
-            "first_turn": self.first_turn,
-            "components": {
-                c: float(abs(data[f"other_{c}"] - data[f"spin_{c}"]).max()) for c in "xyz"
-            },
+            f"max_{along}": data[along].values.tolist()[data["deviation"].values.argmax()],
+            f"first_{along}": self._first(along),
+            "components": {c: float(abs(data[f"other_{c}"] - data[ours[c]]).max()) for c in others},
             "raw_deviation": self.raw_deviation,
             "notes": [*self.notes],
         }
 
     def __repr__(self) -> str:
-        numbers, turns = self.to_dict(), self.data["turn"].values
+        numbers, (along,) = self.to_dict(), map(str, self.data.dims)
+        places, at = self.data[along].values, "on turn" if along == "turn" else "at"
         components = ", ".join(f"{c} {value:.3g}" for c, value in numbers["components"].items())
-        rows = [("rows", f"{turns.size}, from turn {turns[0]} to {turns[-1]}")]
+        rows = [("rows", f"{places.size}, from {along} {places[0]} to {places[-1]}")]
         if self.convention:
             rows += [("convention", "; ".join(self.convention))]
             rows += [("as it stands", f"deviates by {self.raw_deviation:.3g}")]
         rows += [
-            ("largest deviation", f"{self.max_deviation:.3g} on turn {numbers['max_turn']}"),
+            ("largest deviation", f"{self.max_deviation:.3g} {at} {numbers[f'max_{along}']}"),
             ("by component", components),
             ("tolerance", f"{self.tolerance:.3g}"),
         ]
-        if self.first_turn is not None:
-            rows += [("first exceeded", f"on turn {self.first_turn}")]
+        if (first := self._first(along)) is not None:
+            rows += [("first exceeded", f"{at} {first}")]
         lines = (f"  {name:<19}{text}" for name, text in rows)
         return "\n".join([_VERDICTS[self.verdict], *lines, *(f"Note: {n}" for n in self.notes)])
 
 
 def compare(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | pandas.DataFrame | xarray.Dataset,
     setup: Setup | None = None,
     *,
     spin: ArrayLike | None = None,
     tolerance: float | None = None,
 ) -> Comparison:
-    """Check another code's turn-by-turn spin against this package's.
+    """Check another code's turn-by-turn spin, or its orbit and axis around the ring, against ours.
 
     If the two differ only by a convention, such as a mirrored axis, it is named and undone.
 
     Parameters
     ----------
-    path : str or path
-        A table with the columns ``turn``, ``spin_x``, ``spin_y`` and ``spin_z``, or a saved track.
+    path : str, path, pandas.DataFrame or xarray.Dataset
+        A table with the columns ``turn``, ``spin_x``, ``spin_y`` and ``spin_z``. Or one with
+        ``element`` or ``s``, and any of ``x``, ``px``, ``y``, ``py``, ``axis_x``, ``axis_y`` and
+        ``axis_z`` at the elements' exits, in m and rad. Or a result with those, saved or not.
     setup : Setup, optional
-        The ring that the other code tracked. The default is a saved track's own, or else `cosy`.
+        The ring that the other code tracked. The default is a result's own, or else `cosy`.
     spin : array_like of shape (3,), optional
         The spin on turn 0. The default is the table's.
     tolerance : float, optional
         The largest distance between the two spins that counts as agreement. The default is 1e-9,
-        or the rounding of the table's numbers if that is coarser.
+        or the rounding of the table's numbers if that is coarser. Around the ring it is for each
+        column, and 1e-6 by default.
 
     Returns
     -------
     Comparison
-        The verdict, with both spins and their distance on every turn.
+        The verdict, with both codes' numbers and their distance in every row.
 
     Examples
     --------
@@ -161,7 +180,13 @@ def compare(
     ('convention', ('the y axis is mirrored',))
     """
     setup = None if setup is None else checked_setup(setup)
-    table, own_setup, notes = _saved(path) if is_saved_result(path) else _tabulated(path)
+    source, path = _source(path)
+    if _is_around(source):
+        if spin is not None:
+            raise InputError(f"{path} has no turns, so spin has no meaning: leave it out")
+        return _around(source, str(path), setup, tolerance)
+    is_result = isinstance(source, xarray.Dataset)
+    table, own_setup, notes = _saved(source, path) if is_result else _tabulated(source)
     if setup is None:
         setup = own_setup or cosy()
         notes += [] if own_setup else ["The ring is taken to be cosy()."]
@@ -201,7 +226,61 @@ def compare(
     )
 
 
-def _tabulated(path: str | os.PathLike[str]) -> tuple[Spins, None, list[str]]:
+def _source(given: Any) -> tuple[Any, Any]:
+    """A result, or what ``read_table`` takes; and its name in messages."""
+    if isinstance(given, xarray.Dataset):
+        return given, "the Dataset"
+    if isinstance(given, pandas.DataFrame):
+        return sheet_of(given), "the DataFrame"
+    return load(given) if is_saved_result(given) else given, given
+
+
+def _is_around(source: Any) -> bool:
+    if isinstance(source, xarray.Dataset):
+        return "element" in source.dims
+    if "turn" in columns_in(source, _COLUMNS):
+        return False
+    found = columns_in(source, (*PLACES, *QUANTITIES))
+    return all(found & {column.name for column in kind} for kind in (PLACES, QUANTITIES))
+
+
+def _around(source: Any, name: str, setup: Setup | None, tolerance: float | None) -> Comparison:
+    tolerance = checked_number("tolerance", TOLERANCE if tolerance is None else tolerance, POSITIVE)
+    if isinstance(source, xarray.Dataset):
+        _require_one_sample(source, "element", name)
+        setup = setup or (setup_of(source) if "setup" in source.attrs else None)
+        if not (known := [column.name for column in QUANTITIES if column.name in source]):
+            raise InputError(f"{name} has no orbit and no axis to compare")
+        columns = {n: checked_array(f"{n} in {name}", source[n].values.ravel()) for n in known}
+        columns["element"], notes = source["element"].values, []
+    else:
+        found = columns_in(source, (*PLACES, *QUANTITIES))
+        wanted = [replace(c, required=c.name in found) for c in (*PLACES, *QUANTITIES)]
+        table = read_table(source, wanted, {"m": "m", "rad": "rad"})
+        columns, notes = table.values, table.remarks
+    if setup is None:
+        raise InputError(f"{name} goes round a ring: give the setup to compare it with")
+    around = around_ring(columns, setup, tolerance, name)
+    return Comparison(
+        data=around.data.assign_attrs(_attributes(setup)),
+        tolerance=tolerance,
+        convention=around.convention,
+        raw_deviation=around.raw_deviation,
+        notes=(*notes, *around.notes, *setup.notes),
+    )
+
+
+def _require_one_sample(data: xarray.Dataset, along: str, name: Any) -> None:
+    if scanned := [str(dim) for dim, size in data.sizes.items() if dim != along and size > 1]:
+        raise InputError(f"{name} is a scan over {', '.join(scanned)}: save one sample of it")
+
+
+def _attributes(setup: Setup) -> dict[str, Any]:
+    own = {"setup": setup.to_json(), "edm_sign": setup.edm_sign}
+    return own | {"version": __version__, "format": FORMAT}
+
+
+def _tabulated(path: Any) -> tuple[Spins, None, list[str]]:
     table = read_table(path, _COLUMNS)
     turns = table.values["turn"]
     table.require("turn", (turns >= 0) & (turns < LAST_TURN), f"0 or more, below {LAST_TURN:.0e}")
@@ -216,13 +295,11 @@ def _tabulated(path: str | os.PathLike[str]) -> tuple[Spins, None, list[str]]:
     return Spins(turns[order], spins[order], np.array([0.0, 0.0, 1.0]), False), None, table.remarks
 
 
-def _saved(path: str | os.PathLike[str]) -> tuple[Spins, Setup | None, list[str]]:
-    data = load(path)
+def _saved(data: xarray.Dataset, path: Any) -> tuple[Spins, Setup | None, list[str]]:
     if not {"turn", *SPIN} <= set(data.variables) or "turn" not in data.dims:
         raise InputError(f"{path} is not a tracked spin: it needs {', '.join(SPIN)} along turn")
-    if scanned := [str(dim) for dim, size in data.sizes.items() if dim != "turn" and size > 1]:
-        raise InputError(f"{path} is a scan over {', '.join(scanned)}: save one sample of it")
-    setup = setup_of(data)
+    _require_one_sample(data, "turn", path)
+    setup = setup_of(data) if "setup" in data.attrs else None
     turns = checked_array(f"turn in {path}", data["turn"].values)
     spins = np.column_stack([checked_array(f"{n} in {path}", data[n].values.ravel()) for n in SPIN])
     options = json.loads(data.attrs.get("call", "{}")).get("options", {})
@@ -254,12 +331,7 @@ def _side_by_side(setup: Setup, table: Spins) -> xarray.Dataset:
     return xarray.Dataset(
         {name: ("turn", values, {"units": "1"}) for name, values in columns.items()},
         {"turn": ("turn", turns, {"units": "1"})},
-        {
-            "setup": setup.to_json(),
-            "edm_sign": setup.edm_sign,
-            "version": __version__,
-            "format": FORMAT,
-        },
+        _attributes(setup),
     )
 
 

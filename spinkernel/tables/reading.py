@@ -58,7 +58,7 @@ class Table:
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sheet,
     columns: Sequence[Column],
     fallback_units: Mapping[str, str | None] | None = None,
     may_keep: Callable[[str], bool] | None = None,
@@ -72,9 +72,9 @@ def read_table(
     fallbacks = {unit: text for unit, text in (fallback_units or {}).items() if text is not None}
     for unit, written in fallbacks.items():
         size_of(str(written), unit)
-    if beginning := beginning_of(path):  # so that a wrong file is refused at once
+    if not isinstance(path, Sheet) and (beginning := beginning_of(path)):  # to refuse it at once
         rows_below(*_only_table(beginning, columns), columns)
-    sheet, header = _only_table(sheets_of(path), columns)
+    sheet, header = _only_table([path] if isinstance(path, Sheet) else sheets_of(path), columns)
     header, rows, notes = rows_below(sheet, header, columns)
     headings = {heading.column.name: heading for heading in header.headings}
     used = {heading.place for heading in header.headings}
@@ -144,6 +144,13 @@ def _keep_spare(table: Table, heading: Heading, header: Header, rows: list[Row])
     table.unused.remove(str(header.cells[heading.place]))
 
 
+def columns_in(path: str | os.PathLike[str] | Sheet, columns: Sequence[Column]) -> set[str]:
+    """Those of the ``columns`` that a table has, to tell which kind of table it is."""
+    sheets = [path] if isinstance(path, Sheet) else beginning_of(path) or sheets_of(path)
+    headers = filter(None, (best_header(sheet, columns) for sheet in sheets))
+    return {heading.column.name for header in headers for heading in header.headings}
+
+
 def _only_table(sheets: list[Sheet], columns: Sequence[Column]) -> tuple[Sheet, Header]:
     found = [(sheet, h) for sheet in sheets if (h := best_header(sheet, columns)) is not None]
     if not found:
@@ -158,7 +165,7 @@ def _only_table(sheets: list[Sheet], columns: Sequence[Column]) -> tuple[Sheet, 
             "table: save the one that you mean as a file of its own"
         )
     sheet, header = min(found, key=lambda pair: len(pair[1].missing(columns)))
-    where = f"{sheet.name}, line {header.line.number}"
+    where = sheet.name + f", line {header.line.number}" * (header.line.number > 0)
     if missing := header.missing(columns):
         names = ", ".join((missing[0].name, *missing[0].aliases[:6]))
         have = ", ".join(repr(cell) for cell in header.cells[:20] if cell != "")

@@ -4,8 +4,9 @@ import codecs
 import csv
 import os
 import re
+from numbers import Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..scans.memory import require_memory
@@ -65,6 +66,15 @@ class Sheet(NamedTuple):
     lines: list[Line]
     is_workbook: bool = False
     unfinished_line: int | None = None  # the last one, if it has no line end
+
+
+def sheet_of(frame: Any) -> Sheet:
+    """A DataFrame, whose lines are numbered as ``iloc`` counts. A named index is a column."""
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    rows = [[*map(str, frame.columns)], *frame.to_numpy(object).tolist()]
+    cells = ([float(c) if isinstance(c, Real) else str(c) for c in row] for row in rows)
+    return Sheet("the DataFrame", [Line(n, row, False) for n, row in enumerate(cells, -1)], True)
 
 
 def checked_source(path: str | os.PathLike[str]) -> Path:

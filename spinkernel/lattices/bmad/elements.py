@@ -10,10 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.arrays import Floats
+from ...kernels.lattice.spin_rules import solenoid_steps, spinning_of
+from ...kernels.rotations import chain
+from ...model.particle import Beam
 from ..motions import of_bmad
 from ..twiss.rows import HIGHER_ORDERS
 
 Cells = dict[str, Any]
+Terms = dict[tuple[int, tuple[int, ...]], float]  # by a map's part, and the coordinates' powers
 
 FREE = {"drift", "marker", "beginning_ele", "null_ele", "fiducial", "floor_shift"}
 FREE |= {"fork", "photon_fork"}
@@ -26,12 +31,15 @@ _KEYWORDS = {
     "sol_quad": "solenoid",
 }
 # Elements that are drifts while these are 0
-_SWITCHES = {"elseparator": ("HKICK", "VKICK"), "ac_kicker": ("HKICK", "VKICK")}
-_SWITCHES |= {"crab_cavity": ("VOLTAGE", "HKICK", "VKICK")}
+_SWITCHES = {
+    **dict.fromkeys(("elseparator", "ac_kicker"), ("HKICK", "VKICK")),
+    "crab_cavity": ("VOLTAGE", "HKICK", "VKICK"),
+}
 _PLACE = ("X_OFFSET", "Y_OFFSET", "Z_OFFSET", "X_PITCH", "Y_PITCH")
 _PATCH_TURNS = ("X_PITCH", "Y_PITCH", "TILT", "T_OFFSET", "E_TOT_OFFSET", "E_TOT_SET", "P0C_SET")
 _OUR_FRINGES = ("full", "basic_bend", "linear_edge", "hard_edge_only")
 _LEAST_DESIGN_TILT = 0.1  # rad
+_SLOPE, _SAME_MAP = 1e-5, 1e-4
 _CONSTANT, _UNIT = (0,) * 6, [tuple(row) for row in np.eye(6, dtype=int).tolist()]
 
 
@@ -49,8 +57,8 @@ class Ele:
     attributes: dict[str, Any] = field(default_factory=dict)
     poles: dict[int, complex] = field(default_factory=dict)  # b_n + i·a_n, in its own frame
     is_electric: bool = False
-    orbit_map: dict[tuple[int, tuple[int, ...]], float] = field(default_factory=dict)
-    spin_map: dict[tuple[int, tuple[int, ...]], float] = field(default_factory=dict)
+    orbit_map: Terms = field(default_factory=dict)
+    spin_map: Terms = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
         return self.attributes.get(name, 0.0)
@@ -60,7 +68,7 @@ class Ele:
         return self["REF_TILT_TOT" if self.key == "sbend" else "TILT_TOT"]
 
 
-def row_of(ele: Ele, G: float) -> tuple[Cells, dict[str, float]]:
+def row_of(ele: Ele, beam: Beam) -> tuple[Cells, dict[str, float]]:
     """Its cells, and its errors but for the motions."""
     free = {"KEYWORD": "DRIFT" if ele.length else "MARKER", "L": ele.length}
     is_off = ele["IS_ON"] is False
@@ -70,7 +78,7 @@ def row_of(ele: Ele, G: float) -> tuple[Cells, dict[str, float]]:
     if ele.key in _SWITCHES or ele.key == "patch":
         return free, {}
     if ele.key == "taylor":
-        return free | _spin_map(ele, G), {}
+        return free | _spin_map(ele, beam), {}
     orders = {n: math.factorial(n) * pole for n, pole in ele.poles.items()}
     for n in (1, 2, 3):
         orders[n] = orders.get(n, 0j) + ele[f"K{n}"] * ele.length
@@ -144,18 +152,36 @@ def has_other_ends(ele: Ele) -> bool:
     return ele["FRINGE_TYPE"] not in _OUR_FRINGES or ele["SPIN_FRINGE_ON"] is False
 
 
-def _spin_map(ele: Ele, G: float) -> Cells:
-    """A given rotation, or one about the particle's direction, which is a thin solenoid."""
+def thin_solenoid_map(ksi: float, beam: Beam) -> Terms:
+    """The quaternion of a solenoid with no length, to first order in px and py."""
+
+    def quaternion(px: float, py: float) -> Floats:
+        point = (0.0, px, 0.0, py)
+        return np.array(chain(list(solenoid_steps(spinning_of(beam), point, point, -ksi, 0.0)))[:4])
+
+    w, _, _, z = quaternion(0.0, 0.0).tolist()
+    terms: Terms = {(0, _CONSTANT): w, (3, _CONSTANT): z}
+    for powers, (px, py) in ((_UNIT[1], (_SLOPE, 0.0)), (_UNIT[3], (0.0, _SLOPE))):
+        change = (quaternion(px, py) - quaternion(-px, -py)) / (2 * _SLOPE)
+        terms |= {(part, powers): float(change[part]) for part in (1, 2)}
+    return terms
+
+
+def _spin_map(ele: Ele, beam: Beam) -> Cells:
+    """A given rotation, or our own solenoid with no length."""
     drift = {(n + 1, _UNIT[n]): 1.0 for n in range(6)}
     drift |= {(n + 1, _UNIT[n + 1]): ele.length for n in (0, 2) if ele.length}
     if ele.orbit_map != drift or ele.tilt or any(ele[f"{name}_TOT"] for name in _PLACE[3:]):
         raise Foreign("a Taylor map that changes the orbit, or is turned")
     w, x, y, z = (ele.spin_map.get((part, _CONSTANT), 0.0) for part in range(4))
     slanted = {key: value for key, value in ele.spin_map.items() if key[1] != _CONSTANT}
-    if slanted == {(1, _UNIT[1]): z, (2, _UNIT[3]): z} and not (x or y or ele.length):
-        return {"KEYWORD": "SOLENOID", "KSI": -2 * math.atan2(z, w) / (1 + G)}
     if slanted:
-        raise Foreign("a spin map that depends on the orbit")
+        ksi = -2 * math.atan2(z, w) / (1 + beam.G)
+        ours = thin_solenoid_map(ksi, beam)
+        apart = (ours.get(key, 0.0) - ele.spin_map.get(key, 0.0) for key in ours | ele.spin_map)
+        if ele.length or max(map(abs, apart)) > _SAME_MAP:
+            raise Foreign("a spin map that depends on the orbit")
+        return {"KEYWORD": "SOLENOID", "KSI": ksi}
     if not (size := math.hypot(x, y, z)):
         return {}
     per_unit = 2 * math.atan2(size, w) / size

@@ -9,16 +9,18 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, one_of, unknown
 from ...kernels.arrays import Floats
+from ...model.particle import Particle, beam_of
 from ..design import Design, Reference, table_of
 from ..twiss.rows import listed, not_modelled
 from ..variables import State, slopes_of
-from .elements import FREE, Cells, Ele, Foreign, has_other_ends, motion_of, row_of
+from .elements import FREE, Cells, Ele, Foreign, Terms, has_other_ends, motion_of, row_of
 from .tao import NAME, Ask, Reply, asking, running
 
 _ALWAYS = (
@@ -75,7 +77,7 @@ def _poles(reply: Reply, key: str) -> dict[int, complex]:
     return {int(line[0]): complex(line[a + 1], line[a]) for line in _numbers(reply)}
 
 
-def _terms(reply: Reply) -> dict[tuple[int, tuple[int, ...]], float]:
+def _terms(reply: Reply) -> Terms:
     lines = (line for line in reply if len(line) == 9 and _number(line[2]))
     return {(int(line[0]), tuple(map(int, line[3:]))): _number(line[2]) for line in lines}
 
@@ -89,7 +91,7 @@ class _Branch:
         self.about, self.common = _values(about), _values(common)
         self.count = int(lines[index][2]) + 1
         species = self.about["PARAM.PARTICLE"]
-        self.mass, self.charge, self.G = (
+        self.mass, self.charge, G = (
             _numbers(reply)[0][1]
             for reply in ask(
                 [
@@ -98,6 +100,9 @@ class _Branch:
                 ]
             )
         )
+        self.momentum = float(self.table("ele.p0c")[0, 0])
+        own = beam_of(Particle(self.mass * 1e-6, self.charge, G, 0.5), self.momentum * 1e-6, 0.0)
+        self.beam = own._replace(eta=self.common["ELECTRIC_DIPOLE_MOMENT"])
 
     def listing(self, what: str) -> Reply:
         return self.ask([f"pipe lat_list 1@{self.index}>>0:{self.count - 1}|model {what}"])[0]
@@ -128,16 +133,19 @@ class _Branch:
         names = {name: None for cells, _ in rows for name in cells} | dict.fromkeys(_ALWAYS)
         columns = {name: [cells.get(name, 0.0) for cells, _ in rows] for name in names}
         columns |= {"NAME": [e.name for e in eles], "S": [*itertools.accumulate(columns["L"])]}
-        momentum = float(self.table("ele.p0c")[0, 0])
-        headers = {"MASS": self.mass * 1e-9, "CHARGE": self.charge, "P0C": momentum}
+        headers = {"MASS": self.mass * 1e-9, "CHARGE": self.charge, "P0C": self.momentum}
         errors = [{name: value for name, value in own.items() if value} for _, own in rows]
-        table, eta = table_of(self.source, headers, columns), self.common["ELECTRIC_DIPOLE_MOMENT"]
-        return Design(table, errors, notes, slopes, reference, eta)
+        table = table_of(self.source, headers, columns)
+        return Design(table, errors, notes, slopes, reference, self.beam.eta)
 
-    def elements(self) -> list[Ele]:
+    def elements(self, known: Sequence[Ele] = ()) -> list[Ele]:
+        """Those among the ``known`` that nothing controls are not asked for again."""
         listings = (self.listing(f"ele.{what}") for what in ("name", "key", "l"))
         eles = [Ele(n[0], k[0].lower(), _number(s[0])) for n, k, s in zip(*listings, strict=True)]
-        places = {f"{self.index}>>{i}": ele for i, ele in enumerate(eles) if ele.key not in FREE}
+        same = {i for i, ele in enumerate(known) if ele["SLAVE_STATUS"] == "free"}
+        eles = [known[i] if i in same else ele for i, ele in enumerate(eles)]
+        asked = (i for i, ele in enumerate(eles) if ele.key not in FREE and i not in same)
+        places = {f"{self.index}>>{i}": eles[i] for i in asked}
         self.describe(places)
         slaves = {at: e for at, e in places.items() if e["SLAVE_STATUS"] == "super_slave"}
         self.add_poles_of_lords(slaves)
@@ -184,7 +192,7 @@ class _Branch:
         rows, foreign, raised, shifts, patch = [], [], 0j, [], ""
         for ele in eles:
             try:
-                cells, errors = row_of(ele, self.G)
+                cells, errors = row_of(ele, self.beam)
             except Foreign as error:
                 foreign.append(f"{ele.name} ({error})")
                 continue
@@ -228,14 +236,14 @@ class _Branch:
         def state_at(values: Mapping[str, float]) -> State:
             try:
                 put(values)
-                now = self.elements() if values else eles
+                now = self.elements(eles) if values else eles
             finally:
                 put({name: controls[name][1] for name in values})
             state = State()
             for index, ele in enumerate(now):
-                untilted = Ele(**vars(ele) | {"attributes": ele.attributes | {"TILT_TOT": 0.0}})
+                untilted = replace(ele, attributes=ele.attributes | {"TILT_TOT": 0.0})
                 try:
-                    cells, errors = row_of(untilted, self.G)
+                    cells, errors = row_of(untilted, self.beam)
                 except Foreign as error:
                     raise not_modelled(self.source, [f"{ele.name} ({error})"]) from None
                 if ele.key != "sbend":

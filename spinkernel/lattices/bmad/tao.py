@@ -20,6 +20,8 @@ Ask = Callable[[Sequence[str]], list[Reply]]
 
 NAME = re.compile(r"[A-Za-z][\w.]*", re.ASCII)
 _PROMPT = "Tao>"
+# Each line at once, and the echo of a command in one line
+_PLAIN_OUTPUT = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y", "TERM": "dumb", "COLUMNS": "9999"}
 _HEADING = re.compile(r"\[[A-Z]+\b")  # of a message, whose other lines are indented
 _FAULT = re.compile(r"^(?:ERROR IN|\[FATAL|\[ABORT).*\n(?: +\S.*\n)*", re.MULTILINE)
 _WARNING = re.compile(r"^(?:WARNING IN|\[ERROR).*\n(?: +\S.*\n)*", re.MULTILINE)
@@ -57,7 +59,7 @@ def running(path: str | os.PathLike[str], line: str | None) -> Iterator[tuple[As
         with subprocess.Popen(
             [program, "-lat", lattice, "-noplot", "-noinit", "-nostartup", "-no_rad_int"],
             cwd=file.parent,
-            env=os.environ | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y", "TERM": "dumb"},
+            env=os.environ | _PLAIN_OUTPUT,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -78,12 +80,14 @@ def running(path: str | os.PathLike[str], line: str | None) -> Iterator[tuple[As
 
 def _calling(file: Path, scratch: Path) -> str:
     """A file of ours that calls the user's, so that Bmad writes no digested file beside that."""
-    with opened(file) as text:
-        content = text.read()
-    called = str(file)
-    if file.suffix.lower() in (".gz", ".bz2", ".xz") or re.search(r"""["'$!;&@\n]""", called):
-        called = str(scratch / "copy.bmad")  # its own calls are found in the working folder
-        Path(called).write_text(content + "\n", encoding="utf-8")
+    called = file
+    if file.suffix.lower() in (".gz", ".bz2", ".xz") or re.search(r"""["'$!;&@\n]""", str(file)):
+        (mirror := scratch / "folder").mkdir()  # where a plain copy finds the files that it calls
+        for entry in file.parent.iterdir():
+            (mirror / entry.name).symlink_to(entry)
+        called = mirror / f"{scratch.name}.bmad"
+        with opened(file) as text:
+            called.write_text(text.read() + "\n", encoding="utf-8")
     (ours := scratch / "lattice.bmad").write_text(f'no_digested\ncall, file = "{called}"\n')
     return str(ours)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...kernels.arrays import Floats
+from ...text import listed as listed
 
 # A live lattice's columns, which find a row's place in it after rows were joined or turned round
 INDEX, LAST_INDEX = "INDEX", "LAST_INDEX"
@@ -53,12 +54,9 @@ def remedy(by_xtrack: bool) -> str:
     return "Add it to SELECT, FLAG=TWISS, COLUMN=…, or select no columns to get them all"
 
 
-def listed(names: list[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
 def not_modelled(source: str, elements: list[str], hint: str = "") -> InputError:
+    names = listed([*dict.fromkeys(elements)], 10)
     return InputError(
-        f"{source} has elements that cannot be modelled: {listed(elements, 10)}. Switch them off "
-        f"or take them out{hint}"
+        f"{source} has elements that cannot be modelled: {names}. Switch them off or take them "
+        f"out{hint}"
     )
