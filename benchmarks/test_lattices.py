@@ -2,7 +2,9 @@
 
 import math
 import random
+import shutil
 
+import pytest
 from release import verdict
 
 import spinkernel as sk
@@ -69,3 +71,14 @@ def test_many_errors(report, tmp_path):
             f"{name}: {few:.3g} s for 1000 elements and {many:.3g} s for 10,000, which is "
             f"{many / few:.1f} times as long (target 12 at most)"
         )
+
+
+@pytest.mark.parametrize("ending", ["madx", "bmad"])
+def test_write_and_read_again(report, tmp_path, ending):
+    if ending == "bmad" and not shutil.which("tao"):
+        pytest.skip("Bmad's tao is not on the PATH")
+    ring, path = sk.cosy(optics=True, **{"QA*.dy": 1e-4}), tmp_path / f"ring.{ending}"
+    writing = best_time(lambda: sk.write_lattice(ring, path))
+    assert not sk.read_lattice(path).notes
+    reading = best_time(lambda: sk.read_lattice(path))
+    report(f"COSY-like ring as .{ending}: written in {writing:.3f} s, read in {reading:.2f} s")
