@@ -39,7 +39,7 @@ def plain_bunch(tunes, phases, rf_swings, spin_swings, rf_tune, sync_tune, kick,
 
 @pytest.mark.parametrize("way", ["plain bunch", "bunch"])
 def test_a_bunch_with_synchrotron_motion(timed, way):
-    amplitudes, phases, offsets = drawn(BUNCH)
+    amplitudes, phases, offsets = drawn(BUNCH)[:3]
     tune, f_rev = SETUP.spin_tune, SETUP.f_rev
     swings = SETUP.f_wf * amplitudes, tune * SETUP.beta**2 * f_rev / BUNCH.slip_factor * amplitudes
 

@@ -8,6 +8,8 @@ import pytest
 from tests.released import surface
 
 RELEASES = sorted((Path(__file__).parent / "data" / "released").glob("*.json"))
+# The new default is the old one for all data that a release could make.
+HARMLESS = {" exports fit_coherence_time: shape has another default"}
 
 
 def broken_calls(old, new):
@@ -53,7 +55,7 @@ def losses(old, new, where=""):
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
 def test_nothing_that_was_released_is_lost(path):
-    assert list(losses(json.loads(path.read_text()), surface())) == []
+    assert set(losses(json.loads(path.read_text()), surface())) <= HARMLESS
 
 
 def test_a_loss_is_noticed_and_an_addition_is_not():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, one_of
 from ..kernels.arrays import Floats
 from ..kernels.drive.columns import SYNC_PHASE, SYNC_TUNE
+from ..kernels.drive.moments import moments
 from ..measure.arguments import checked_spin, initial_spin, whole_turns
 from ..measure.engines import METHODS, project, require_precision
 from ..measure.guard import run
@@ -21,7 +21,6 @@ from ..model.dynamics.bunch_drive import (
     average_synchrotron_motion,
     coupling_of,
     particle_table,
-    precessed,
 )
 from ..model.dynamics.rf_drive import OWN_AXES, drive_of
 from ..model.numbers import as_record
@@ -98,30 +97,28 @@ class _TrackBunch(Task):
         count, points = self.bunch.particles, self.turns.size
         size = 32 * max(1, _GROUP_VALUES // (32 * points))
         total, products = np.zeros((3, points)), np.zeros((3, 3, points))
+        room = np.empty(3 * min(size, count) * points)
         for first in range(0, count, size):
             group = Particles(*(values[first : first + size] for values in particles))
-            weight = group.tune.size / count
-            spins = self._spins(particle_table(column, coupling, group), advance, weight)
-            if not first:
-                reference = spins[:, 0].copy()  # sums about it keep a tiny spread
-            spins -= reference[:, None]
-            total += spins.sum(axis=1)
-            products += np.einsum("ipt,jpt->ijt", spins, spins)
+            spins = room[: 3 * group.tune.size * points].reshape(3, -1, points)
+            table = particle_table(column, coupling, group)
+            swings = self._track(table, spins, advance, group.tune.size / count)
+            if not first:  # sums about the first particle keep a tiny spread
+                one = spins[:, :1].copy(), swings[:, :1].copy()
+                reference = moments(*one, self.turns, total)[0]
+            sums = moments(spins, swings, self.turns, reference)
+            total, products = total + sums[0], products + sums[1]
         offset = total / count
         scatter = products - count * offset[:, None] * offset
         return reference + offset, scatter / (count * (count - 1))
 
-    def _spins(self, table: Floats, advance: Advance, weight: float) -> Floats:
-        spins = np.empty((3, table.shape[1], self.turns.size))
+    def _track(self, table: Floats, spins: Floats, advance: Advance, weight: float) -> Floats:
+        """Fill ``spins``, and return the swings about them that averaging has taken out."""
         is_averaged = self.method == "averaged"
-        swing = average_synchrotron_motion(table) if is_averaged else None
+        swing = average_synchrotron_motion(table) if is_averaged else np.zeros(table.shape[1])
         method = "auto" if is_averaged else self.method
         project(table, self.turns, list(spins), method, lambda share: advance(share * weight))
-        if swing is not None and swing.any():
-            phase = table[SYNC_PHASE, :, None] + table[SYNC_TUNE, :, None] * self.turns
-            angle = math.tau * swing[:, None] * np.cos(math.tau * phase)
-            spins[0], spins[2] = precessed(spins[0], spins[2], angle)
-        return spins
+        return np.array([swing, table[SYNC_PHASE], table[SYNC_TUNE]])
 
 
 def track_bunch(

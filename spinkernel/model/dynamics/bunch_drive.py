@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import AccuracyError, InputError
 from ...kernels.arrays import Floats
 from ...kernels.drive import columns as row
+from ...kernels.maths import turned
 from ..bunch import Bunch, Particles, is_a_beam
 from ..description import Description, beam, revolution_frequency
 from ..numbers import (
@@ -162,13 +163,8 @@ def average_synchrotron_motion(table: Floats) -> Floats:
             f"than the driven oscillation and the detuning, and here it is {slowest:.3g} times"
         )
     start = -math.tau * spin_swing * np.cos(math.tau * table[row.SYNC_PHASE])
-    table[row.SPIN], table[row.SPIN + 2] = precessed(table[row.SPIN], table[row.SPIN + 2], start)
+    z, x = turned(table[row.SPIN + 2], table[row.SPIN], np.cos(start), np.sin(start))
+    table[row.SPIN], table[row.SPIN + 2] = x, z
     table[row.KICK] *= j0(math.tau * relative)
     table[row.RF_SWING] = table[row.SPIN_SWING] = 0.0
     return spin_swing
-
-
-def precessed(x: Floats, z: Floats, angle: Floats) -> tuple[Floats, Floats]:
-    """x and z after a rotation about y."""
-    cosine, sine = np.cos(angle), np.sin(angle)
-    return cosine * x + sine * z, cosine * z - sine * x
