@@ -38,7 +38,7 @@ _SWITCHES = {
 _PLACE = ("X_OFFSET", "Y_OFFSET", "Z_OFFSET", "X_PITCH", "Y_PITCH")
 _PATCH_TURNS = ("X_PITCH", "Y_PITCH", "TILT", "T_OFFSET", "E_TOT_OFFSET", "E_TOT_SET", "P0C_SET")
 _OUR_FRINGES = ("full", "basic_bend", "linear_edge", "hard_edge_only")
-_LEAST_DESIGN_TILT = 0.1  # rad
+_LEAST_DESIGN_TILT = 0.01  # rad
 _SLOPE, _SAME_MAP = 1e-5, 1e-4
 _CONSTANT, _UNIT = (0,) * 6, [tuple(row) for row in np.eye(6, dtype=int).tolist()]
 
@@ -100,7 +100,7 @@ def row_of(ele: Ele, beam: Beam) -> tuple[Cells, dict[str, float]]:
     if ele.key == "sbend":
         cells |= _bend(ele)
         errors["K0L"] = ele["DG"] * ele.length
-    elif abs(ele.tilt) >= _LEAST_DESIGN_TILT and keyword != "solenoid":
+    elif abs(ele.tilt) >= _LEAST_DESIGN_TILT:
         cells["TILT"] = ele.tilt
     if ele.key == "rfcavity":
         cells["VOLTAGE"], cells["FREQ"] = ele["VOLTAGE"] * (not is_off), ele["RF_FREQUENCY"] * 1e-6

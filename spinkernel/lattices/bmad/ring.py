@@ -9,7 +9,6 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -216,10 +215,14 @@ class _Branch:
         if not is_stable or (found[:, 5] != _ALIVE).any() or np.ptp(found[:, 4]) > _ONE_MOMENTUM:
             return Reference("Bmad")
         orbit = found[:, :4] + np.array([[z.real, 0.0, z.imag, 0.0] for z in raised])
-        steps = self.table("ele.mat6").reshape(-1, 6, 6)[1:, :4, :4]
+        # One by one, since pytao cuts off the long lines of a listing
+        replies = self.ask(
+            [f"pipe ele:mat6 1@{self.index}>>{i} mat6" for i in range(1, self.count)]
+        )
 
         def rays() -> Floats:
             first = np.eye(4)
+            steps = np.array([[[*map(_number, line[3:7])] for line in one[:4]] for one in replies])
             return np.array(
                 [first, *itertools.accumulate(steps, lambda m, s: s @ m, initial=first)]
             )
@@ -241,9 +244,8 @@ class _Branch:
                 put({name: controls[name][1] for name in values})
             state = State()
             for index, ele in enumerate(now):
-                untilted = replace(ele, attributes=ele.attributes | {"TILT_TOT": 0.0})
                 try:
-                    cells, errors = row_of(untilted, self.beam)
+                    cells, errors = row_of(ele, self.beam)
                 except Foreign as error:
                     raise not_modelled(self.source, [f"{ele.name} ({error})"]) from None
                 if ele.key != "sbend":
