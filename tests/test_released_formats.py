@@ -12,7 +12,8 @@ import spinkernel as sk
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
-# Those releases lacked terms of the spin and of the maps whose share is the square of the orbit's
+FORMAT_3 = FORMAT_1.with_name("format-3")
+# The first two formats lacked terms of the spin and of the maps whose share is the square of the orbit's
 # slopes, which are up to 3e-4 in these files.
 ON_AN_ORBIT = 1e-7
 
@@ -111,4 +112,30 @@ def test_a_checkpoint_of_format_2_is_resumed_on_its_own_ring_alone(tmp_path, nam
     with pytest.warns(sk.ResultWarning, match=r"begun by spinkernel 0\.2"):
         resumed = sk.spin_orbit(ring(), scan=scan, checkpoint=folder)
     xr.testing.assert_allclose(resumed, sk.spin_orbit(ring(), scan=scan), atol=1e-8)
+    assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)
+
+
+@pytest.mark.parametrize(
+    "name", ["particles.nc", "coherence.csv", "optics.nc", "axion.csv", "pilot.csv", "campaign.csv"]
+)
+def test_a_result_of_format_3_opens_and_runs_again(name):
+    stored, again = sk.load(FORMAT_3 / name), sk.run_study(FORMAT_3 / name)
+    assert stored.attrs["format"] == 3
+    # The shifts and the chromaticities are second differences, so they have fewer digits.
+    share = 1e-4 if name in ("coherence.csv", "optics.nc") else 1e-8
+    assert_close(stored, again.data if name == "campaign.csv" else again, share)
+
+
+@pytest.mark.filterwarnings("ignore:.*begun by spinkernel")
+def test_a_checkpoint_of_format_3_is_resumed(tmp_path):
+    folder = Path(shutil.copytree(FORMAT_3 / "checkpoint", tmp_path / "checkpoint"))
+    (kept,) = folder.glob("*.npz")
+    ring, inode = (
+        sk.Setup.from_json((FORMAT_3 / "ring.json").read_text("utf-8")),
+        kept.stat().st_ino,
+    )
+    beam = sk.Bunch(particles=3, emittance_x=1e-7, emittance_y=1e-7, momentum_spread=2e-5)
+    scan = {"SF": np.arange(16) / 64}
+    resumed = sk.spin_coherence(ring, beam, scan=scan, checkpoint=folder)
+    assert_close(resumed, sk.spin_coherence(ring, beam, scan=scan), 1e-4)
     assert (kept.stat().st_ino, len(list(folder.glob("*.npz")))) == (inode, 2)

@@ -21,7 +21,7 @@ def test_synchrotron_motion_equals_a_literal_loop(clockwise):
     bunch = sk.Bunch(particles=3, time_spread=8e-8, tune_spread=1e-4, synchrotron_frequency=900)
     ring, n = naive.Cosy(**settings, clockwise=clockwise), np.arange(2001)
     spins = []
-    for amplitude, phase, offset in zip(*drawn(bunch), strict=True):
+    for amplitude, phase, offset in zip(*drawn(bunch)[:3], strict=True):
         late = amplitude * np.cos(2 * np.pi * (phase + 900 * n / ring.f_rev))
         momentum = np.diff(late) * ring.f_rev / bunch.slip_factor
         slope = naive.G * ring.gamma * ring.beta**2  # of Gγ/cos ξ, whose ξ grows with β

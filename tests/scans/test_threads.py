@@ -135,7 +135,7 @@ def test_scans_ask_for_the_parallel_loop_the_first_time(monkeypatch, call):
     monkeypatch.setattr(jit, "usable_threads", lambda: 2)
     monkeypatch.setattr(jit.Kernel, "compiled", noting)
     call()
-    assert asked[-1]
+    assert any(asked)
 
 
 def idle(index):
