@@ -13,7 +13,7 @@ import spinkernel as sk
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_3 = FORMAT_1.with_name("format-3")
-# The first two formats lacked terms of the spin and of the maps whose share is the square of the orbit's
+# Formats 1 and 2 lacked terms of the spin and of the maps whose share is the square of the orbit's
 # slopes, which are up to 3e-4 in these files.
 ON_AN_ORBIT = 1e-7
 
