@@ -238,7 +238,7 @@ def _source(given: Any) -> tuple[Any, Any]:
 def _is_around(source: Any) -> bool:
     if isinstance(source, xarray.Dataset):
         return "element" in source.dims
-    if "turn" in columns_in(source, _COLUMNS):
+    if "turn" in (tracked := columns_in(source, _COLUMNS)) and tracked & set(SPIN):
         return False
     found = columns_in(source, (*PLACES, *QUANTITIES))
     return all(found & {column.name for column in kind} for kind in (PLACES, QUANTITIES))

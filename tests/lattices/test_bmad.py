@@ -71,11 +71,12 @@ class TestLive:
         job = b"parameter[n_part] = 1\ncall, file = parts.txt\n"
         (folder / "job.lat").write_bytes(job)
         (folder / "job.bmad.gz").write_bytes(gzip.compress(job))
-        for name in ("job.lat", "job.bmad.gz"):
+        (folder / "windows.bmad").write_text(job.decode(), encoding="utf-16")
+        for name in ("job.lat", "job.bmad.gz", "windows.bmad"):
             ring = sk.read_lattice(folder / name, rf=True)
             assert ring["CAV.voltage"] == 2e3 and not ring.notes
             assert_as_in_bmad(ring.replace(**{"CAV.voltage": 0}), replayed[1])
-        assert len(list(folder.iterdir())) == 3
+        assert len(list(folder.iterdir())) == 4
 
     def test_a_line_can_be_named(self):
         assert sk.read_lattice(RING, sequence="arcs").circumference == pytest.approx(41.6)

@@ -25,6 +25,8 @@ _PLAIN_OUTPUT = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y", "TERM": "dumb", "COLUM
 _HEADING = re.compile(r"\[[A-Z]+\b")  # of a message, whose other lines are indented
 _FAULT = re.compile(r"^(?:ERROR IN|\[FATAL|\[ABORT).*\n(?: +\S.*\n)*", re.MULTILINE)
 _WARNING = re.compile(r"^(?:WARNING IN|\[ERROR).*\n(?: +\S.*\n)*", re.MULTILINE)
+# Not compressed, and with no mark of its encoding, which Bmad would take for a name
+_PLAIN_START = re.compile(rb"(?!BZh\d)[\t\n\r -~]{2}")
 _STAMP = re.compile(r"^\[.*\] *")
 
 
@@ -81,7 +83,9 @@ def running(path: str | os.PathLike[str], line: str | None) -> Iterator[tuple[As
 def _calling(file: Path, scratch: Path) -> str:
     """A file of ours that calls the user's, so that Bmad writes no digested file beside that."""
     called = file
-    if file.suffix.lower() in (".gz", ".bz2", ".xz") or re.search(r"""["'$!;&@\n]""", str(file)):
+    with file.open("rb") as stream:
+        is_plain = _PLAIN_START.match(stream.read(8))
+    if not is_plain or re.search(r"""["'$!;&@\n]""", str(file)):
         (mirror := scratch / "folder").mkdir()  # where a plain copy finds the files that it calls
         for entry in file.parent.iterdir():
             (mirror / entry.name).symlink_to(entry)
