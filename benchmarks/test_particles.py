@@ -56,11 +56,15 @@ def test_xtrack(timed):
         line.track(particles, num_turns=turns)
         return particles
 
-    # xtrack leaves out the quadrupoles' ends, so the two agree only at small amplitudes.
+    def ours(given):
+        return sk.track_particles(RING, given, [turns]).isel(turn=0)
+
+    # xtrack leaves out the quadrupoles' ends, so the orbits agree only at small amplitudes.
     small = {name: values / 100 for name, values in given.items()}
-    theirs, ours = run(small), sk.track_particles(RING, small, [turns]).isel(turn=0)
-    assert theirs.x == pytest.approx(ours.x.values, abs=1e-7)
-    assert theirs.spin_x == pytest.approx(ours.spin_x.values, abs=1e-6)
+    assert run(small).x == pytest.approx(ours(small).x.values, abs=1e-9)
+    # Its spin feels no end fields, and off momentum this coarse model misses the tune Gγ.
+    flat = small | dict.fromkeys(("y", "py", "delta"), np.zeros(200))
+    assert run(flat).spin_x == pytest.approx(ours(flat).spin_x.values, abs=2e-8)
     timed("particles in xtrack", run, 200 * turns, rounds=3)
 
 
