@@ -56,6 +56,8 @@ _ON_ONE_LANE = {
     "reload_rows": lambda: None,
     "lane": lambda rows, row, _: float(rows[row]),
     "set_lane": _set_lane,
+    "columns_at": lambda _, table, row, first: table[row, first],
+    "prefetch": lambda *_: None,
     "any_positive": lambda value: bool(value > 0),
 }
 

@@ -22,6 +22,7 @@ from .elements import Cavity, Dipole, Element, FieldRegion, Monitor, Solenoid, S
 from .elements.base import ERROR_COLUMNS, MOTIONS, Magnet
 from .elements.on_orbit import OrbitDipole, OrbitKick
 from .elements.poles import POLES
+from .elementwise import anywhere
 from .numbers import is_set, settings_of
 
 WITHOUT_ORBIT = (
@@ -87,14 +88,17 @@ def _changed_in(element: Element) -> Iterable[str]:
 
 @cache
 def _strengths_of(kind: Any) -> tuple[str, ...]:
-    return tuple(name for name in settings_of(kind) if name not in _SHAPING)
+    """The main one comes first, since it is nearly always set."""
+    fields = sorted(settings_of(kind).values(), key=lambda field: "optional" in field.metadata)
+    return tuple(field.name for field in fields if field.name not in _SHAPING)
 
 
 def _has_field(magnet: Magnet, setup: Description) -> bool:
+    for name in _strengths_of(cast(Any, type(magnet))):
+        if isinstance(value := getattr(magnet, name), np.ndarray) or value:
+            return True
     steerers = channels(setup)[1] if magnet._kicks(beam(setup)) else ()
-    may_steer = any(setup.elements[channel.element] is magnet for channel in steerers)
-    values = (getattr(magnet, name) for name in _strengths_of(cast(Any, type(magnet))))
-    return may_steer or any(value is not None and is_set(value) for value in values)
+    return any(setup.elements[channel.element] is magnet for channel in steerers)
 
 
 def _ignored(element: Element, setup: Description) -> Iterable[str]:
@@ -153,13 +157,12 @@ def _on_the_driver(setup: Description) -> Iterator[str]:
 
 def _on_the_length(setup: Description) -> Iterator[str]:
     if setup.orbit == "closed" and setup.circumference is not None:
-        excess = np.max(
-            np.abs(sum(element.length for element in path_of(setup)) - setup.circumference)
-        )
-        if excess > 1e-7 * np.max(setup.circumference):
+        excess = abs(sum([element.length for element in path_of(setup)]) - setup.circumference)
+        if anywhere(excess > 1e-7 * setup.circumference):
             yield (
-                f"The elements' lengths differ from the circumference by up to {excess:.3g} m. The "
-                "orbit follows the lengths, and f_rev the circumference."
+                "The elements' lengths differ from the circumference by up to "
+                f"{np.max(excess):.3g} m. The orbit follows the lengths, and f_rev the "
+                "circumference."
             )
 
 
@@ -168,21 +171,17 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
     setup = batched(setup, ends)
     notes, idle = list(setup.notes), []
     for element in setup.elements:
-        if changed := _changed_in(element):
-            ignored = _ignored(element, setup)
-            idle += [
-                f"{element.name}.{name}"
-                for name in sorted(changed)
-                if name in ignored and _is_given(element, name)
-            ]
-            if setup.orbit == "closed" and _is_thin_and_tilted(element):
-                notes.append(_THIN_AND_TILTED)
-            if isinstance(element, Monitor) and setup.orbit == "closed" and not setup.correction:
-                notes += [_ONLY_READ for n in changed if n in MOTIONS and _is_given(element, n)]
-            if setup.orbit == "fixed" and not isinstance(element, Driver):
-                notes += _on_a_fixed_orbit(
-                    element, [name for name in changed if _is_given(element, name)]
-                )
+        if not (element._memo.origin or _changed_in(element)):
+            continue
+        if ignored := _ignored(element, setup):
+            idle += [f"{element.name}.{name}" for name in _given_in(element) if name in ignored]
+        if setup.orbit == "fixed":
+            if not isinstance(element, Driver):
+                notes += _on_a_fixed_orbit(element, _given_in(element))
+        elif isinstance(element, Monitor) and not setup.correction:
+            notes += [_ONLY_READ for name in _given_in(element) if name in MOTIONS]
+        elif isinstance(element, Solenoid) and _is_thin_and_tilted(element):
+            notes.append(_THIN_AND_TILTED)
     if idle:
         more = f" and {len(idle) - _NAMED} more" if len(idle) > _NAMED else ""
         notes.append(f"These settings have no effect here: {', '.join(idle[:_NAMED])}{more}.")
@@ -190,10 +189,14 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
     return list(dict.fromkeys([*notes, *_on_the_length(setup)]))
 
 
-def _is_thin_and_tilted(element: Element) -> bool:
-    if not isinstance(element, Solenoid) or isinstance(element, Driver) or is_set(element.length):
+def _is_thin_and_tilted(element: Solenoid) -> bool:
+    if isinstance(element, Driver) or is_set(element.length):
         return False
     return is_set(element.pitch) or is_set(element.yaw)
+
+
+def _given_in(element: Element) -> list[str]:
+    return [name for name in sorted(_changed_in(element)) if _is_given(element, name)]
 
 
 def _is_given(element: Element, name: str) -> bool:

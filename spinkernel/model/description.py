@@ -22,6 +22,7 @@ from .drivers import Driver, WienFilter
 from .elements import Drift, Element
 from .elements.base import with_settings
 from .elements.on_orbit import OnOrbit
+from .elementwise import anywhere
 from .free_space import make_room
 from .knobs import Girder, Knob, checked_knobs, is_pattern
 from .numbers import (
@@ -96,6 +97,7 @@ class Memo:
 
     layout: Layout = field(default_factory=Layout)
     beam: Beam | None = None
+    path: tuple[Element, ...] | None = None
     split: Any = None  # the same ring, with each dipole of an arc as an element
     solution: Any = None  # the closed orbit, as `dynamics` has found it
     late_fault: Any = None  # of each sample: what a measurement met beyond the closed orbit
@@ -391,10 +393,12 @@ def path_of(setup: Description) -> Sequence[Element]:
     """What the beam crosses: the driver is a drift, unless the others have left it no room."""
     if not has_driver(setup):
         return setup.elements
-    *others, last = setup.elements
-    takes_room = _driver_takes_room(setup)
-    length = last.length * takes_room if np.any(takes_room) else 0.0
-    return [*others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})]
+    if setup._memo.path is None:
+        *others, last = setup.elements
+        takes_room = _driver_takes_room(setup)
+        length = last.length * takes_room if anywhere(takes_room) else 0.0
+        setup._memo.path = *others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})
+    return setup._memo.path
 
 
 def circumference(setup: Description) -> Value:

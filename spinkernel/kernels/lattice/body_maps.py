@@ -148,8 +148,11 @@ def body_kick(
         x0, ux0, y0, uy0 = load(particle)
         squared = fma(ux0, ux0, uy0 * uy0)
         slant = 0.5 * half * squared
-        x = fma(slant, ux0, x0) / fma(-cubic[0], ux0, 1.0)
-        y = fma(fma(cubic[0], x, slant), uy0, y0)
+        if is_rough:
+            x, y = fma(cubic[0] * x0, ux0, x0), fma(cubic[0] * x0, uy0, y0)
+        else:
+            x = fma(slant, ux0, x0) / fma(-cubic[0], ux0, 1.0)
+            y = fma(fma(cubic[0], x, slant), uy0, y0)
         xx, yy = x * x, y * y
         ux = fma(
             -cubic[1], x, fma(-0.5, fma(cubic[0], squared, fma(cubic[3], xx, cubic[4] * yy)), ux0)

@@ -40,6 +40,7 @@ _MOST_ROUNDS, _MOST_ROUGH_ROUNDS = 80, 6
 _ROUNDING = 2.0**-50  # of the orbit's size: a turn's own rounding is no smaller
 _STALLED = 1e-10  # of the orbit's size: below it, a step that no longer shrinks is rounding
 _STALE = 2e-5  # m or rad that the orbit may move before its matrix is taken again
+_SENSITIVITY = 1e3  # a bound on the matrix's error, for each m or share that its orbit is off
 _RUNAWAY = 1e3  # m or rad
 
 # The solver's rows, the particles, the gain, and the counts of the monitors' and steerers' channels
@@ -109,7 +110,8 @@ def _solve(ring: Ring, search: Search, asked: int) -> None:
         stale = where_positive(wanted, size, stale + size)
         rate = where_positive(last - size, size / last, 1.0)
         if not attempt:  # the step before was of another kind, so it says little of the rate
-            rate = larger(rate, 0.25)
+            flaw = _SENSITIVITY * (stale + _NEIGHBOUR + size / work[space.SIZE])
+            rate = larger(rate, where_positive(0.25 - flaw, flaw, 0.25))
         unsettled = size * rate - _ROUNDING * work[space.SIZE]
         stalled = size - min(attempt, 1) * _STALLED * work[space.SIZE]
         unsettled = where_positive(rate - 0.5, stalled, unsettled)
@@ -154,6 +156,19 @@ def _find_optics(ring: Ring, solver: Rows, particles: Rows, asked: int) -> None:
     if asked & found.COUNT_CROSSINGS:
         _launch_modes(work, solver, particles)
         turn(ring, particles, 3, shared | found.COUNT_CROSSINGS)
+
+
+@subroutine
+def _compare_orders(ring: Ring, solver: Rows, particles: Rows, asked: int) -> None:
+    work, rows = ring[0], ring[0] + FOUND
+    if not any_positive(larger(rows[found.REACH], rows[found.REACH + 1]) - found.SMALL_ORBIT):
+        return
+    apart = work[space.GIVEN + coef.ZERO] + _NEIGHBOUR
+    for is_rough in range(2):
+        launch_neighbours(work, particles, 5, apart)
+        turn(ring, particles, 5, asked & found.ONE_MOMENTUM | is_rough * found.ROUGH)
+        newton.average_matrix(solver, particles, 5, 0.5 * apart, True)  # one side is the whole
+        _store_traces(solver, rows + (found.ORDER_TRACES + 3 * is_rough))
 
 
 @subroutine
@@ -253,6 +268,8 @@ def closed_orbit_block(
             searching = asked & (found.CAVITIES | found.ONE_MOMENTUM)
             _solve(ring, (solver, particles, gain, monitors, steerers), searching)
         _follow_spin(ring, particles, asked)
+        if asked & found.ORDERS:
+            _compare_orders(ring, solver, particles, asked)
         if asked & (found.MATRIX | found.COUNT_CROSSINGS):
             _find_optics(ring, solver, particles, asked)
             scatter(solver + newton.MATRIX, matrices, first, RINGS)

@@ -90,7 +90,24 @@ def fringe(particles: Rows, count: int, face: Rows, field: Vector, sense: float)
 
 
 @subroutine
-def arc(particles: Rows, count: int, stage: Rows, shape: Rows) -> None:
+def rough_fringe(particles: Rows, count: int, face: Rows, field: Vector, sense: float) -> None:
+    """The same to second order, and without the path."""
+    rise, sine = sense * field, sense * face[coef.SINE]
+    for at in range(0, SIZE * count, SIZE):
+        particle = particles + at
+        reload_rows()
+        place, along, y, uy = load(particle)
+        inverse, weakening = 1.0 / (face[coef.COSINE] + particle[FORWARD]), particle[WEAKENING]
+        t, squared = (along + sine) * inverse, weakening * weakening
+        by_t = fma(-squared, face[coef.SOFT_SLOPE], rise * weakening)
+        down = fma(by_t, t, -(squared * face[coef.SOFT_CONSTANT])) * y
+        particle[own.X] = fma(by_t * fma(t, t, 1.0), (0.5 * y) * (y * inverse), place)
+        particle[own.SLOPE_Y] = uy - down
+        particle[FORWARD] = fma(down * inverse, fma(-0.5, down, uy), particle[FORWARD])
+
+
+@subroutine
+def arc(particles: Rows, count: int, stage: Rows, shape: Rows, is_rough: bool) -> None:
     """Along a circle from one plane to the next."""
     for at in range(0, SIZE * count, SIZE):
         particle = particles + at
@@ -110,6 +127,11 @@ def arc(particles: Rows, count: int, stage: Rows, shape: Rows) -> None:
         particle[own.X] = fma(radius, aside, place * shape[coef.COS_TURN])
         particle[own.SLOPE_X], particle[FORWARD] = along, arriving
         # The path is longer as far as the beam has turned more than the design's.
+        if is_rough:
+            more = fma(-cosine, along, fma(-shape[coef.SIN_END], arriving, ux))
+            longer = radius * fma(-over, shape[coef.ARC_LENGTH], more)
+            particle[own.Y] = fma(uy, shape[coef.ARC_LENGTH] + longer, particle[own.Y])
+            continue
         last_sag, last_ux = turned(arriving, along, cosine, shape[coef.SIN_END])
         tangent = (ux - last_ux) / (2.0 + (sag + last_sag))
         ratio = polynomial(_ARCTANGENT_SERIES, tangent * tangent)

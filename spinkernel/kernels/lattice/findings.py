@@ -3,6 +3,7 @@
 # Requests to the closed-orbit kernel
 SOLVE = 1
 MATRIX = 2  # of one turn, with the cavities off
+ORDERS = 1024  # the traces with and without the third order, if the orbit is not small
 PROBE = 512  # nothing but one turn of given particles, with the cavities off
 
 # Requests to a turn
@@ -12,7 +13,7 @@ COUNT_CROSSINGS = 16  # of the second and the third particle, about the first
 WATCH = 32  # how far the first particle goes, and what the monitors read
 CAVITIES = 64  # are on
 ONE_MOMENTUM = 128  # every particle has the δ that the stages were prepared for
-ROUGH = 256  # leave out the time, and the third-order terms of drifts and quadrupoles
+ROUGH = 256  # leave out the time, and most terms of third order
 
 # Rows of what is found
 START = 0  # six: x, its slope, y, its slope, ζ and δ
@@ -24,8 +25,10 @@ DELAY = 26  # m: how much longer than the design's the turn takes, at the design
 SLIP = 27  # m: its change with δ. It is only found where a cavity is on, and its sign sets that
 FOCUS = 28  # 1/m: how much δ the cavities give in a turn for each metre of ζ
 BLAMED = 29  # where a correction has failed: one more than the channel at fault
-KICKS = 30  # one for each channel of the correction
+ORDER_TRACES = 30  # twice three, like TRACES: with the third order, and without
+KICKS = 36  # one for each channel of the correction
 
+SMALL_ORBIT = 5e-4  # rad: the third order of a smaller reach moves no tune by much
 PROBED = 13  # rows of a probe: the six of START, its quaternion, and three more of `particles`
 
 # The trail has these rows for each stage, and for each particle there

@@ -5,7 +5,7 @@ Tracking calls it with a particle in each lane.
 """
 
 from ..runtime.kernel import subroutine
-from ..runtime.simd import Rows, Vector, any_positive, fma
+from ..runtime.simd import Rows, Vector, any_positive
 from . import coefficients as coef
 from . import electric_spin, maps, spin, watching
 from . import findings as found
@@ -79,23 +79,17 @@ def _cross_magnet(
         maps.remember(particles, count)
     if flags & col.MIRRORED:
         maps.shift(particles, count, stage + coef.HIDDEN)
-    scale, kicks = stage[coef.SCALE], work + (FOUND + found.KICKS)
+    kicks = work + (FOUND + found.KICKS)
     if kind < col.QUADRUPOLE:
-        _cross_thin(
-            work, particles, count, step, (scale * kicks[channels[0]], scale * kicks[channels[1]])
-        )
+        scale = stage[coef.SCALE]
+        steering = scale * kicks[channels[0]], scale * kicks[channels[1]]
+        _cross_thin(work, particles, count, step, steering)
     else:
-        kick_x = fma(scale, kicks[channels[0]], stage[coef.KICK])
-        cross_thick(
-            work,
-            particles,
-            count,
-            step,
-            (kick_x, fma(scale, kicks[channels[1]], stage[coef.KICK + 1])),
-        )
+        cross_thick(work, particles, count, step, (kicks + channels[0], kicks + channels[1]))
     if asked & found.WATCH:
-        curvature = stage[coef.CURVATURE] if kind >= col.QUADRUPOLE else 0.0 * scale
-        watching.watch_size(work, particles, curvature, 0.0 * scale + 1.0)
+        zero = work[space.GIVEN + coef.ZERO]
+        curvature = stage[coef.CURVATURE] if kind > col.QUADRUPOLE else zero
+        watching.watch_size(work, particles, curvature, zero + 1.0)
     if flags & col.MOVED:
         change_frame(particles, count, stage + coef.LEAVE, is_leaning)
         if has_spin:

@@ -1,6 +1,8 @@
 """The spin's rotation in magnets, by ``spin_rules``, for each particle at its own energy."""
 
-from ..maths import Quaternion, Triple, added, product, quaternion_of, scaled
+import math
+
+from ..maths import Quaternion, Triple, added, polynomial, product, quaternion_of, scaled
 from ..runtime.kernel import inlined, subroutine
 from ..runtime.simd import Rows, Vector, any_positive, fma, reload_rows, sqrt, where_positive
 from . import coefficients as coef
@@ -10,6 +12,9 @@ from .particles import BEFORE, ROTATION, SIZE, WEAKENING, load, spinning, store
 from .spin_rules import Face, Point, Spinning
 
 _SMALL_ANGLE = 0.025  # rad: up to here, four terms of a tangent are exact to rounding
+_MODERATE_ANGLE = 0.5  # and up to here these series of cos(a/2) and sin(a/2) / a, in powers of a²
+_HALF_COSINE = tuple((-0.25) ** n / math.factorial(2 * n) for n in range(6, -1, -1))
+_HALF_SINE = tuple(0.5 * (-0.25) ** n / math.factorial(2 * n + 1) for n in range(5, -1, -1))
 
 
 @inlined
@@ -18,21 +23,30 @@ def follow(particle: Rows, rotation: Quaternion) -> None:
 
 
 @subroutine
-def turn_by(particle: Rows, vector: Triple) -> None:
-    """By a rotation vector of any length."""
+def _turn_where_large(particle: Rows, vector: Triple, excess: Vector, small: Quaternion) -> None:
+    """By ``vector`` in the lanes with an ``excess``. The others get the rotation ``small``."""
     follow(particle, quaternion_of(vector[0], vector[1], vector[2])[0])
-
-
-@subroutine
-def _finish_large_nudge(particle: Rows, vector: Triple, excess: Vector, small: Quaternion) -> None:
-    turn_by(particle, vector)
     for row in range(4):
         particle[ROTATION + row] = where_positive(excess, particle[ROTATION + row], small[row])
 
 
+@subroutine
+def turn_by(particle: Rows, vector: Triple) -> None:
+    """By a rotation vector of any length. Most need no root, and so two series do."""
+    a, b, c = vector
+    squared = fma(a, a, fma(b, b, c * c))
+    size = polynomial(_HALF_SINE, squared)
+    rotation = polynomial(_HALF_COSINE, squared), size * a, size * b, size * c
+    turned = product(rotation, load(particle + ROTATION))
+    if any_positive(squared - _MODERATE_ANGLE**2):
+        _turn_where_large(particle, vector, squared - _MODERATE_ANGLE**2, turned)
+    else:
+        store(particle + ROTATION, turned)
+
+
 @inlined
 def nudge(particle: Rows, vector: Triple) -> None:
-    """The same, but quick where it is small: its quaternion is scaled to have w = 1."""
+    """The same, but quicker where it is small: its quaternion is scaled to have w = 1."""
     a, b, c = vector
     squared = fma(a, a, fma(b, b, c * c))
     size = fma(fma(fma(17 / 40320, squared, 1 / 240), squared, 1 / 24), squared, 0.5)
@@ -45,7 +59,7 @@ def nudge(particle: Rows, vector: Triple) -> None:
         fma(c, w, fma(a, y, fma(-b, x, z))),
     )
     if any_positive(squared - _SMALL_ANGLE**2):
-        _finish_large_nudge(particle, vector, squared - _SMALL_ANGLE**2, turned)
+        _turn_where_large(particle, vector, squared - _SMALL_ANGLE**2, turned)
     else:
         store(particle + ROTATION, turned)
 
@@ -223,8 +237,7 @@ def spin_in_uniform_bend(particles: Rows, count: int, beam: Rows, angle: Vector)
     for at in range(0, SIZE * count, SIZE):
         particle, seen = particles + at, particles + (at + own.NODES)
         turning = (seen[6] - seen[2]) - angle
-        x, y, z = rules.uniform_bend(spinning(particle, beam), turning, seen[1], seen[5])
-        follow(particle, quaternion_of(x, y, z)[0])
+        turn_by(particle, rules.uniform_bend(spinning(particle, beam), turning, seen[1], seen[5]))
     _turn_at_face(particles, count, 1)
 
 

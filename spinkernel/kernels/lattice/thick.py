@@ -5,7 +5,7 @@ makes it all the same, and is then put back.
 """
 
 from ..runtime.kernel import inlined, subroutine
-from ..runtime.simd import Rows, Vector, any_positive, where_positive
+from ..runtime.simd import Rows, Vector, any_positive, fma, where_positive
 from . import body_maps, dipole_maps, electric_spin, maps, spin
 from . import coefficients as coef
 from . import findings as found
@@ -102,14 +102,24 @@ def _spin_in_span(
     spin.spin_in_bend(particles, count, work + BEAM, stage, arc, share, has_fringe)
 
 
+@inlined
+def _fringe(particles: Rows, count: int, step: Step, end: int) -> None:
+    stage, sense = step[0], 1.0 - 2.0 * end
+    face, field = stage + (coef.FACES + end * coef.FACE_ROWS), stage[coef.FIELD_PER_METRE]
+    if step[3] & found.ROUGH:
+        dipole_maps.rough_fringe(particles, count, face, field, sense)
+    else:
+        dipole_maps.fringe(particles, count, face, field, sense)
+
+
 @subroutine
 def _uniform_bend(work: Rows, particles: Rows, count: int, step: Step) -> None:
     stage, _, flags, asked = step
     first, last = stage + coef.FACES, stage + (coef.FACES + coef.FACE_ROWS)
     dipole_maps.to_face(particles, count, first)
-    dipole_maps.fringe(particles, count, first, stage[coef.FIELD_PER_METRE], 1.0)
-    dipole_maps.arc(particles, count, stage, stage + coef.ARCS)
-    dipole_maps.fringe(particles, count, last, stage[coef.FIELD_PER_METRE], -1.0)
+    _fringe(particles, count, step, 0)
+    dipole_maps.arc(particles, count, stage, stage + coef.ARCS, asked & found.ROUGH != 0)
+    _fringe(particles, count, step, 1)
     dipole_maps.from_face(particles, count, last)
     add_hidden(particles, count, step)
     if not asked & found.SPIN:
@@ -131,22 +141,23 @@ def _body_end(particles: Rows, count: int, step: Step, end: int) -> None:
     stage, kind, _, asked = step
     face, field = stage + (coef.FACES + end * coef.FACE_ROWS), stage[coef.FIELD_PER_METRE]
     sense, wedge = 1.0 - 2.0 * end, stage + (coef.ARCS + (1 + end) * coef.ARC_ROWS)
+    is_rough = asked & found.ROUGH != 0
     if kind == col.ELECTRIC:
         if any_positive(abs(field)):
             dipole_maps.on_plane(particles, count)
-            dipole_maps.fringe(particles, count, face, field, sense)
+            _fringe(particles, count, step, end)
         return
     if not end:
         dipole_maps.to_face(particles, count, face)
-        dipole_maps.fringe(particles, count, face, field, sense)
-        dipole_maps.arc(particles, count, stage, wedge)
+        _fringe(particles, count, step, end)
+        dipole_maps.arc(particles, count, stage, wedge, is_rough)
     dipole_maps.face_sextupole(particles, count, face[coef.SEXTUPOLE])
-    if not asked & found.ROUGH:
+    if not is_rough:
         maps.quadrupole_end(particles, count, sense * stage[coef.GRADIENT])
     if end:
         dipole_maps.on_plane(particles, count)
-        dipole_maps.arc(particles, count, stage, wedge)
-        dipole_maps.fringe(particles, count, face, field, sense)
+        dipole_maps.arc(particles, count, stage, wedge, is_rough)
+        _fringe(particles, count, step, end)
         dipole_maps.from_face(particles, count, face)
 
 
@@ -208,10 +219,11 @@ def _body(work: Rows, particles: Rows, count: int, step: Step, kick: tuple[Vecto
         )
 
 
-@subroutine
+@inlined
 def cross_thick(
-    work: Rows, particles: Rows, count: int, step: Step, kick: tuple[Vector, Vector]
+    work: Rows, particles: Rows, count: int, step: Step, steering: tuple[Rows, Rows]
 ) -> None:
+    """``steering`` leads to the kicks that a correction adds in both planes."""
     plain = step[0][coef.PLAIN]
     has_plain, has_others = any_positive(plain), any_positive(-plain)
     if has_plain:
@@ -225,6 +237,8 @@ def cross_thick(
             undo_unless(plain, particles, count, KEPT)
             keep(particles, count, KEPT)
     if has_others:
+        scale, own_kick = step[0][coef.SCALE], step[0] + coef.KICK
+        kick = fma(scale, steering[0][0], own_kick[0]), fma(scale, steering[1][0], own_kick[1])
         _body(work, particles, count, step, kick)
         if has_plain:
             undo_unless(-plain, particles, count, KEPT)

@@ -267,6 +267,41 @@ def set_lane(_: Any, rows: Any, row: Any, index: Any, value: Any) -> Any:
     return types.none(rows, row, types.intp, types.float64), emit
 
 
+def _cell_address(context: Any, builder: Any, kind: Any, table: Any, place: Any) -> Any:
+    array = context.make_array(kind)(context, builder, table)
+    row = builder.mul(place[0], builder.extract_value(array.shape, 1))
+    return builder.gep(array.data, [builder.add(row, place[1])])
+
+
+@_intrinsic
+def columns_at(_: Any, like: Any, table: Any, row: Any, first: Any) -> Any:
+    """A vector as wide as those of ``like``, from ``table[row, first]`` on."""
+    if table.layout != "C":
+        return None
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = _cell_address(context, builder, table, values[1], values[2:])
+        vector = ir.VectorType(_DOUBLE, like.width)
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=8)
+
+    return Lanes(like.width)(like, table, types.intp, types.intp), emit
+
+
+@_intrinsic
+def prefetch(_: Any, table: Any, row: Any, column: Any) -> Any:
+    """Start to bring ``table[row, column]`` into the cache."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = _cell_address(context, builder, table, values[0], values[1:])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        name = "llvm.prefetch.p0"
+        declared = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+        builder.call(declared, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, as data
+        return context.get_dummy_value()
+
+    return types.none(table, types.intp, types.intp), emit
+
+
 @_intrinsic
 def any_positive(_: Any, vector: Any) -> Any:
     """Whether any lane is above 0. A branch on it must leave each lane's own result the same."""

@@ -29,14 +29,13 @@ from ..numbers import Triple, Value, is_set, unchecked_copy
 from ..particle import Beam, beam_of
 from ..quaternions import vector_of
 from .closed_orbit import Solution, solve
-from .faults import FAULTS, MOST_REACH
+from .faults import FAULTS, MOST_REACH, mode_cosines
 from .stable_axis import Orbit, one_turn, orbit_of
 from .stage_table import Program, program_of
 from .table_orbit import own_reach
 
 _HARMLESS = np.array([0.6, 0.0, 0.8, 0.0, 2.0])  # a turn that no engine minds
 _MOMENTUM_STEP = 1e-6
-_SMALL_ORBIT = 5e-4  # rad: its third order moves no tune by as much as the next
 SLIGHT_TUNE_SHIFT = 3e-4
 
 
@@ -58,7 +57,9 @@ def solution(setup: Description, asked: int = 0) -> Solution:
     memo = setup._memo
     had, solved = memo.solution or (0, None)
     if solved is None or asked & ~had:
-        solved = _solved(setup, _program(setup, setup.momentum_offset), asked)
+        program = _program(setup, setup.momentum_offset)
+        asked |= 0 if program.varying else found.ORDERS  # a single ring's notes will need them
+        solved = _solved(setup, program, asked)
         if solved.program.has_rf and np.any(setup.momentum_offset * solved.rows(found.FOCUS, 1)):
             raise InputError(
                 "momentum_offset cannot be set beside a cavity that is on, since the cavity gives "
@@ -211,12 +212,14 @@ def edm_tilt(setup: Description) -> Value:
 
 def third_order_tune_shift(setup: Description) -> float:
     """How far the terms that MAD-X leaves out move either tune, in any sample with an orbit."""
-    has_orbit = solution(setup).fault == 0
-    if solution(setup).rows(found.REACH, 2).max(where=has_orbit, initial=0.0) < _SMALL_ORBIT:
+    solved = solution(setup, found.ORDERS)
+    is_large = (solved.rows(found.REACH, 2).max(axis=0) > found.SMALL_ORBIT) & (solved.fault == 0)
+    if not is_large.any():
         return 0.0
-    solved = solution(setup, found.COUNT_CROSSINGS)
-    shifts = np.abs(solved.tunes() - solved.second_order_tunes())
-    return float(np.nanmax(shifts, where=has_orbit, initial=0.0))
+    traces = solved.findings[found.ORDER_TRACES : found.ORDER_TRACES + 6, is_large.reshape(-1)]
+    cosines = mode_cosines(traces.reshape(2, 3, -1).swapaxes(0, 1))[0]
+    phases = np.arccos(cosines.clip(-1, 1))
+    return float(np.abs(phases[:, 0] - phases[:, 1]).max()) / math.tau
 
 
 def notes_on_a_large_orbit(setup: Description) -> list[str]:

@@ -63,7 +63,7 @@ class Program:
     def moves_orbit(self, entry: Varying) -> bool:
         """Whether the orbit depends on this column."""
         if entry.stage < len(self.codes):
-            kind, flags = self.codes[entry.stage, : col.FLAGS + 1]
+            kind, flags = self.codes[entry.stage].tolist()[: col.FLAGS + 1]
             return (
                 bool(flags & col.LEANING) if kind == col.THIN_SOLENOID else entry.column < col.TURN
             )
