@@ -8,17 +8,20 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 from types import FrameType, FunctionType
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba import prange
 from numba.core import event
+from numba.extending import intrinsic
 
 from ...errors import InputError
+from ..arrays import Integers
 from .digest import source_digest
 from .shortcuts import cached, link
 from .threads import helping_threads, on_starting_thread
@@ -27,6 +30,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _IMPORTING_PROCESS = os.getpid()
 _FEW_OPERATIONS = 1e7  # under a millisecond: not worth the compiling of a parallel loop
+_SHARES_PER_THREAD = 16
 
 
 def inlined(function: Function) -> Function:
@@ -96,9 +100,26 @@ def _block(index: Any, *arguments: Any) -> None:
     raise NotImplementedError
 
 
-def _loop(blocks: int, arguments: tuple[Any, ...]) -> None:
-    for index in prange(blocks):
-        _block(numba.int64(index), *arguments)
+@intrinsic
+def _take(_: Any, taken: Any, count: Any) -> Any:
+    """Add to ``taken[0]`` in one step that no thread can split, and return what it was."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        counter = context.make_array(taken)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", counter, values[1], "monotonic")
+
+    return numba.int64(taken, numba.int64), emit
+
+
+def _loop(blocks: int, threads: int, taken: Integers, arguments: tuple[Any, ...]) -> None:
+    # Cores differ in speed, so a thread that is done with its share takes the next free one.
+    share = max(1, blocks // (_SHARES_PER_THREAD * threads))
+    for thread in prange(threads):
+        first = int(numba.int64(thread)) * share
+        while first < blocks:
+            for index in range(first, min(first + share, blocks)):
+                _block(index, *arguments)
+            first = threads * share + _take(taken, share)  # type: ignore[call-arg]
 
 
 class Kernel:
@@ -115,16 +136,14 @@ class Kernel:
 
     def __call__(self, blocks: int, *arguments: Any, operations: float = math.inf) -> None:
         """``operations`` estimates the work, so that a tiny job compiles no parallel loop."""
-        if helping_threads():
+        threads = min(blocks, usable_threads()) if operations > _FEW_OPERATIONS else 1
+        loop = self.compiled(parallel=threads > 1)
+        is_brief = operations <= _FEW_OPERATIONS and loop.overloads
+        if helping_threads() and not is_brief:
             on_starting_thread(partial(self, blocks, *arguments, operations=operations))
             return
-        parallel = blocks > 1 and operations > _FEW_OPERATIONS and usable_threads() > 1
-        loop = self.compiled(parallel=parallel)
-        if loop.overloads:
-            loop(blocks, arguments)
-            return
-        with _compiling():
-            loop(blocks, arguments)
+        with nullcontext() if loop.overloads else _compiling():
+            loop(blocks, max(threads, 1), np.zeros(1, np.int64), arguments)
 
     def compiled(self, *, parallel: bool) -> Any:
         """The numba dispatcher of the serial or the parallel loop."""

@@ -1,7 +1,7 @@
 """Python threads for the NumPy work between kernels.
 
-They run no kernel themselves. Each asks the thread that started it, where ``prange`` is safe and
-Ctrl-C is heard, and waits for the answer while the other threads go on with their NumPy work.
+For every kernel's call but the briefest, each asks the thread that started it, where ``prange``
+is safe and Ctrl-C is heard. It waits for the answer while the others go on with their NumPy work.
 """
 
 import contextvars

@@ -22,7 +22,8 @@ from .one_turn import orbit
 from .rf_frequency import frequency_of
 
 _SECONDS_PER_CALL = 0.1
-_FIRST_STAGES = 2**19  # of all particles of a thread, in the first call: some ms
+_FIRST_STAGES = 2**17  # of all particles of a block, in the first call: a few ms
+_BLOCKS_PER_THREAD = 16  # in a call, so that a faster core can take more of them
 
 
 def drive_rows(setup: Description, solved: Solution, shape: tuple[int, ...]) -> Floats:
@@ -67,9 +68,9 @@ def track_through(
     groups, lost = blocks_of(particles, count), np.full(samples * particles, -1)
     asked, last = found.SPIN | found.CAVITIES * solved.program.has_rf, int(turns[-1])
     stages = len(solved.program.codes)
-    # A few turns take many vectors at once, and many turns take one vector a thread.
-    per_block = max(1, _FIRST_STAGES // (stages * count * LANES * max(last, 1)))
-    size, length = threads * per_block * LANES, max(1, _FIRST_STAGES // (stages * count * LANES))
+    # A few turns take many vectors at once, and many turns take one vector a block.
+    blocks, length = threads * _BLOCKS_PER_THREAD, max(1, _FIRST_STAGES // (stages * count * LANES))
+    size = blocks * max(1, length // max(last, 1)) * LANES
     flat = starts.reshape(9, -1)
     for first in range(0, samples * groups if last else 0, size):
         sample, group = np.divmod(np.arange(first, min(first + size, samples * groups)), groups)
@@ -89,7 +90,7 @@ def track_through(
             own_ring,
         )
         vectors, begin = blocks_of(sample.size, LANES), 0
-        each = blocks_of(vectors, threads)
+        each = blocks_of(vectors, blocks)
         while begin < last:
             end, clock = min(begin + length, last), perf_counter()
             point = int(np.searchsorted(turns, begin, side="right"))
