@@ -1,6 +1,7 @@
 """What a saved file says about how it was made, and whether a new run agrees with it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,12 +12,16 @@ from ..errors import InputError, warn
 from ..model.setup import Setup
 from ..scans.slabs import slabs
 from ..storage.saving import load
-from ..version import FORMAT, __version__
+from ..version import __version__
 from .calls import MEASUREMENTS, Call, measurement_call
 
 TOLERANCE = 1e-9  # of a variable's largest value: other processors round differently
-# Before format 3, the spin on an orbit lacked terms of second order, and the maps some of third.
-EARLIER_TOLERANCE = 1e-6
+# On an orbit, the optics comes from differences of neighbouring particles, which lose digits. And
+# before format 3, the spin there lacked terms of second order, and the maps some of third.
+_ORBIT_TOLERANCE = 1e-6
+_SHIFT_TOLERANCE = 1e-3  # chromaticities and the spin tune's shifts are second differences
+_LEAST_SIZES = {"shift": 1e-3, "chromaticity": 1e-2}  # their rounding stays where they vanish
+_USES_SHIFTS = re.compile("twiss|coherence|half_life|chromaticity|shift_|emittance_")  # in a call
 _SLAB_ENTRIES = 2**22
 _UNRECORDED = "it lacks the attributes setup, call and scan that a simulated result has"
 
@@ -62,16 +67,21 @@ class Recorded:
             options = {"points": self.data.sizes.get("detuning", 0)} | options
         return measurement_call(function, options)
 
+    def _tolerance(self) -> float:
+        if '"orbit": ' not in self.data.attrs.get("setup", ""):  # a closed one, or a table's
+            return TOLERANCE
+        uses_shifts = _USES_SHIFTS.search(self.data.attrs.get("call", ""))
+        return _SHIFT_TOLERANCE if uses_shifts else _ORBIT_TOLERANCE
+
     def check(self, result: xarray.Dataset, function: str) -> None:
         """Warn if a new result differs. The attributes survive arithmetic, so only numbers tell."""
-        findings, is_earlier = [], self.data.attrs.get("format", FORMAT) < 3
-        has_orbit = '"orbit": ' in self.data.attrs.get("setup", "")  # a closed one, or a table's
-        tolerance = EARLIER_TOLERANCE if is_earlier and has_orbit else TOLERANCE
+        findings, tolerance = [], self._tolerance()
         for name, stored in self.data.data_vars.items():
             if name not in result or set(result[name].dims) != set(stored.dims):
                 findings.append(f"{function} gives no such {name}")
             elif not str(name).endswith("_err"):  # an error may itself be mere rounding
-                gap = departure(stored.variable, result[name].variable)
+                least = _LEAST_SIZES.get(str(name).partition("_")[0], 0.0)
+                gap = departure(stored.variable, result[name].variable, least)
                 if not gap <= tolerance:
                     findings.append(f"{name} differs by {gap:.2g} of its largest value")
         if findings:
@@ -83,12 +93,12 @@ class Recorded:
             )
 
 
-def departure(stored: xarray.Variable, new: xarray.Variable) -> float:
+def departure(stored: xarray.Variable, new: xarray.Variable, least_size: float = 0.0) -> float:
     """The largest difference over the largest value. A NaN equals only a NaN."""
     if stored.sizes != new.sizes:
         return np.inf
     new = new if new.dims == stored.dims else new.transpose(*stored.dims)
-    difference = size = 0.0
+    difference, size = 0.0, least_size
     for box in slabs(stored.shape, _SLAB_ENTRIES):
         was, now = stored[box].values, new[box].values
         if was.dtype.kind not in "biuf" or now.dtype.kind not in "biuf":

@@ -36,7 +36,8 @@ def test_the_turn_kernel_is_packed_fma():
         turns.track_block.compiled(parallel=False).py_func
     )  # a cached one has no text
     table, out, first = np.zeros((READOUT + 3, 1)), np.zeros((1, 1)), np.zeros(1, np.int64)
-    loop(1, (table, False, first + 1, 0, 0, 1, np.zeros((3, 1)), first, out, out, out))
+    arguments = table, False, first + 1, 0, 0, 1, np.zeros((3, 1)), first, out, out, out
+    loop(1, 1, first.copy(), arguments)
     assembly = loop.inspect_asm(loop.signatures[0])
     assert len(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%[yz]mm", assembly)) > 100
 

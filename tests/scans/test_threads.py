@@ -115,6 +115,18 @@ def test_blocks_run_on_all_of_numbas_threads(helpers):
         assert set(ids) == set(range(numba.get_num_threads()))
 
 
+def count_visit(index, visits):
+    visits[index] += 1
+
+
+def test_every_block_runs_once_however_they_are_shared_out():
+    kernel = jit.Kernel(count_visit)
+    for blocks in (0, 1, 2, 3, 31, 65, 4099):
+        visits = np.zeros(blocks + 200, np.int64)
+        kernel(blocks, visits)
+        assert visits.tolist() == [1] * blocks + [0] * 200
+
+
 @pytest.mark.parametrize(
     "call",
     [

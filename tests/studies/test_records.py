@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import spinkernel as sk
+from tests.judges.bridge import drawn
 from tests.studies.test_study import EXAMPLES, command
 
 GRID = np.linspace(-2e-3, 2e-3, 5)
@@ -113,6 +114,21 @@ def test_a_saved_fit_whose_points_were_changed_gives_the_recorded_ones(tmp_path)
     sk.save(fit.data.assign(strength=2 * fit.data["strength"]), tmp_path / "fit.nc")
     with pytest.warns(sk.ResultWarning, match="does not reproduce.*strength differs by 1"):
         assert sk.run_study(tmp_path / "fit.nc").data.equals(fit.data)
+
+
+@pytest.mark.parametrize("measure", [sk.twiss, sk.spin_coherence])
+def test_another_rounding_is_not_taken_for_changed_data(tmp_path, measure):
+    errors = drawn(sk.cosy(optics=True), {"Q*.dx": 2e-4, "Q*.dy": 2e-4}, seed=1)
+    ring = sk.cosy(optics=True, **errors)
+    beside = measure(ring.replace(**{name: np.nextafter(e, 1) for name, e in errors.items()}))
+    name = "shift_y" if "shift_y" in beside else "chromaticity_y"
+    assert beside[name].item() != approx(measure(ring)[name].item(), rel=1e-9)
+    beside.attrs["setup"] = ring.to_json()
+    sk.save(beside, tmp_path / "rounded.nc")
+    sk.run_study(tmp_path / "rounded.nc")  # a warning would be an error here
+    sk.save(beside.assign({name: 1.01 * beside[name]}), tmp_path / "changed.nc")
+    with pytest.warns(sk.ResultWarning, match=f"{name} differs by 0.01"):
+        sk.run_study(tmp_path / "changed.nc")
 
 
 @pytest.fixture(scope="module")
