@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import spinkernel as sk
-from spinkernel.cli.bench.speed import using_threads
+from spinkernel.cli.bench.speed import best_time, using_threads
+from spinkernel.scans import threads as batches
 
 
 def verdict(ratio, target):
@@ -20,7 +21,7 @@ def verdict(ratio, target):
 
 
 def second_thread(function, rounds):
-    """The best times on one thread and on two, taken in turn, once their results are the same.
+    """The times on one thread and on two, taken in turn, once their results are the same.
 
     The busy cores tell a thread that waits from two that slow each other on a shared host.
     """
@@ -36,9 +37,11 @@ def second_thread(function, rounds):
                 taken.append((time.perf_counter() - start, time.process_time() - used))
     assert results[1].identical(results[2])
     (one, _), (two, used) = min(times[1]), min(times[2])
+    # A shared host slows a core for seconds at a time, so neighbours in time are compared.
+    ratio = np.median([alone / both for (alone, _), (both, _) in zip(*times.values(), strict=True)])
     return (
         f"{one:.3g} s on one thread and {two:.3g} s on two, with {used / two:.2f} cores busy: "
-        f"{verdict(one / two, 1.8)}"
+        f"{verdict(ratio, 1.8)}"
     )
 
 
@@ -56,6 +59,27 @@ def test_two_threads_on_a_million_rings(report, function, options, rounds):
     setup, scan = sk.cosy(edm=1e-18), {"chi1": np.linspace(1e-3, 2e-3, 10**6)}
     found = second_thread(lambda: function(setup, scan=scan, **options), rounds)
     report(f"{function.__name__}({options.get('method', '')}) of a million rings takes {found}")
+
+
+@pytest.mark.parametrize("function", [sk.spin_orbit, sk.resonance_strength])
+def test_python_threads_beside_prange_alone(report, monkeypatch, function):
+    setup, scan = sk.cosy(edm=1e-18), {"chi1": np.linspace(1e-3, 2e-3, 10**6)}
+    times = []
+    for choice in [lambda *_: 1, batches._threads_for] * 8:
+        monkeypatch.setattr(batches, "_threads_for", choice)
+        times.append(best_time(lambda: function(setup, scan=scan), 1))
+    ratio = np.median(np.divide(times[::2], times[1::2]))
+    report(
+        f"{function.__name__} of a million rings, with Python threads between the kernels, is "
+        + verdict(ratio, 1)
+    )
+
+
+def test_two_threads_on_particles(report):
+    ring = sk.cosy(optics=True)
+    beam = sk.Bunch(particles=1920, emittance_x=2e-7, emittance_y=2e-7, momentum_spread=5e-5)
+    found = second_thread(lambda: sk.track_particles(ring, beam, [500]), 20)
+    report(f"1920 particles through 500 turns take {found}")
 
 
 def misaligned_quadrupoles(rings, order):

@@ -5,13 +5,12 @@ import sys
 from functools import partial
 from itertools import groupby
 
-import numba
 import numpy as np
 import pytest
 from counting import operations_of, share_of_peak
 
 import spinkernel as sk
-from spinkernel.cli.bench.speed import best_time, using_threads
+from spinkernel.cli.bench.speed import best_time
 
 RING = sk.cosy(optics=True, clockwise=True, amplification=0)
 BEAM = {"emittance_x": 2e-7, "emittance_y": 2e-7, "momentum_spread": 5e-5}
@@ -65,25 +64,20 @@ def test_xtrack(timed):
     # Its spin feels no end fields, and off momentum this coarse model misses the tune Gγ.
     flat = small | dict.fromkeys(("y", "py", "delta"), np.zeros(200))
     assert run(flat).spin_x == pytest.approx(ours(flat).spin_x.values, abs=2e-8)
-    timed("particles in xtrack", run, 200 * turns, rounds=3)
+    timed("particles in xtrack", run, 200 * turns, rounds=20)
 
 
-@pytest.mark.parametrize("threads", ["1 thread", "all threads"])
-def test_tracking(timed, report, threads):
+def test_tracking(timed, report, one_thread):
     given, turns = starts(960), 1000
-    with using_threads(1 if threads == "1 thread" else numba.get_num_threads()):
-        track = partial(sk.track_particles, RING, given, [turns])
-        took = timed(f"particles, {threads}", track, 960 * turns)
-        if threads == "1 thread":
-            one = {name: values[0] for name, values in given.items()}
-            first, second = (
-                operations_of(partial(sk.track_particles, RING, one, [count]))[0]
-                for count in (1, 2)
-            )
-            report(
-                f"a particle's turn takes {second - first:,} multiplications and FMAs: "
-                f"{share_of_peak(second - first, took):.0%} of the peak"
-            )
+    took = timed("particles", partial(sk.track_particles, RING, given, [turns]), 960 * turns, 10)
+    one = {name: values[0] for name, values in given.items()}
+    first, second = (
+        operations_of(partial(sk.track_particles, RING, one, [count]))[0] for count in (1, 2)
+    )
+    report(
+        f"a particle's turn takes {second - first:,} multiplications and FMAs: "
+        f"{share_of_peak(second - first, took):.0%} of the peak"
+    )
 
 
 def test_a_beam_through_a_fill(report):
