@@ -94,13 +94,14 @@ def test_a_beam_through_a_fill(report):
 
 
 MILLION = """
-import resource, time, numpy as np, spinkernel as sk
+import time, numpy as np, spinkernel as sk
 ring, side = sk.cosy(optics=True, **{"CAV.voltage": 2e3}), np.linspace(-0.1, 0.1, 100)
 beam = sk.Bunch(emittance_x=2e-7, emittance_y=2e-7, momentum_spread=5e-5)
 sk.spin_coherence(ring, beam, scan={"SXF": side})
 start = time.perf_counter()
 assert sk.spin_coherence(ring, beam, scan=dict.fromkeys(["SXF", "SXD", "SXG"], side)).ok.all()
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - start, int(peak.split()[1]) / 1000)
 """
 
 

@@ -39,6 +39,11 @@ JOBS = {
     ),
     "20,000 closed orbits": (1, CLOSED, ORBITS),
     "20,000 corrected orbits": (1, CORRECTED, ORBITS),
+    "20,000 closed orbits with a gradient in the bends": (
+        1,
+        f"{CLOSED}; ring = ring.replace(**{{f'D{{i}}.k1l': 1e-3 for i in range(1, 25)}})",
+        ORBITS,
+    ),
     "100 closed rings in a loop": (
         1,
         f"{CLOSED}; rows = scan.head(100).to_dict('records')",

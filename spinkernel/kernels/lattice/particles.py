@@ -30,9 +30,9 @@ FLOWS = 27  # the present stage's coefficients for its δ, in the order of `coef
 # the pitch, the heading and the face's tangent at each end.
 NODES = 59
 AT_FACES = 67  # six: the spin's rotation vectors there
-KEPT = 73  # the rows up to FORWARD, for the lanes that sit out a step
-SPARE = KEPT + FORWARD  # the same again, for a step within such a step
-SIZE = SPARE + FORWARD  # odd, so that a row's copies fall into different sets of the cache
+KEPT, KEPT_ROWS = 73, FORWARD + 1  # a copy of the first rows, for the lanes that sit out a step
+SPARE = KEPT + KEPT_ROWS  # the same again, for a step within such a step
+SIZE = SPARE + KEPT_ROWS  # odd, so that a row's copies fall into different sets of the cache
 
 
 @inlined
@@ -86,7 +86,7 @@ def zeta_after(particle: Rows, distance: Vector) -> Vector:
 def keep(particles: Rows, count: int, where: int) -> None:
     """``where`` is ``KEPT`` or ``SPARE``."""
     for at in range(0, SIZE * count, SIZE):
-        for row in range(at, at + FORWARD):
+        for row in range(at, at + KEPT_ROWS):
             particles[where + row] = particles[row]
 
 
@@ -94,5 +94,5 @@ def keep(particles: Rows, count: int, where: int) -> None:
 def undo_unless(taken: Vector, particles: Rows, count: int, where: int) -> None:
     """Back to what was kept, in the lanes where ``taken`` is not positive."""
     for at in range(0, SIZE * count, SIZE):
-        for row in range(at, at + FORWARD):
+        for row in range(at, at + KEPT_ROWS):
             particles[row] = where_positive(taken, particles[row], particles[where + row])

@@ -136,29 +136,43 @@ def _uniform_bend(work: Rows, particles: Rows, count: int, step: Step) -> None:
 
 
 @subroutine
+def _wedge(particles: Rows, count: int, step: Step, end: int, slant: Vector) -> None:
+    """The field between a face and the design's plane, in the lanes where it has a ``slant``."""
+    some_are_square = any_positive(where_positive(slant, 0.0, 1.0))
+    if some_are_square:
+        keep(particles, count, SPARE)
+    shape = step[0] + (coef.ARCS + (1 + end) * coef.ARC_ROWS)
+    dipole_maps.arc(particles, count, step[0], shape, step[3] & found.ROUGH != 0)
+    if some_are_square:
+        undo_unless(slant, particles, count, SPARE)
+
+
+@subroutine
 def _body_end(particles: Rows, count: int, step: Step, end: int) -> None:
     """Between the design's plane outside and the same plane inside."""
     stage, kind, _, asked = step
-    face, field = stage + (coef.FACES + end * coef.FACE_ROWS), stage[coef.FIELD_PER_METRE]
-    sense, wedge = 1.0 - 2.0 * end, stage + (coef.ARCS + (1 + end) * coef.ARC_ROWS)
-    is_rough = asked & found.ROUGH != 0
-    if kind == col.ELECTRIC:
-        if any_positive(abs(field)):
+    face, is_magnet = stage + (coef.FACES + end * coef.FACE_ROWS), kind != col.ELECTRIC
+    has_field, slant = any_positive(abs(stage[coef.FIELD_PER_METRE])), abs(face[coef.SINE])
+    has_slant = is_magnet and any_positive(slant)
+    if has_field and not end:
+        if has_slant:
+            dipole_maps.to_face(particles, count, face)
+        else:
             dipole_maps.on_plane(particles, count)
-            _fringe(particles, count, step, end)
-        return
-    if not end:
-        dipole_maps.to_face(particles, count, face)
         _fringe(particles, count, step, end)
-        dipole_maps.arc(particles, count, stage, wedge, is_rough)
-    dipole_maps.face_sextupole(particles, count, face[coef.SEXTUPOLE])
-    if not is_rough:
-        maps.quadrupole_end(particles, count, sense * stage[coef.GRADIENT])
-    if end:
+        if has_slant:
+            _wedge(particles, count, step, end, slant)
+    if is_magnet and any_positive(abs(face[coef.SEXTUPOLE])):
+        dipole_maps.face_sextupole(particles, count, face[coef.SEXTUPOLE])
+    if is_magnet and not asked & found.ROUGH:
+        maps.quadrupole_end(particles, count, (1.0 - 2.0 * end) * stage[coef.GRADIENT])
+    if has_field and end:
         dipole_maps.on_plane(particles, count)
-        dipole_maps.arc(particles, count, stage, wedge, is_rough)
+        if has_slant:
+            _wedge(particles, count, step, end, slant)
         _fringe(particles, count, step, end)
-        dipole_maps.from_face(particles, count, face)
+        if has_slant:
+            dipole_maps.from_face(particles, count, face)
 
 
 @subroutine

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from types import FrameType, FunctionType
@@ -135,15 +135,25 @@ class Kernel:
         self._loops: dict[bool, Any] = {}
 
     def __call__(self, blocks: int, *arguments: Any, operations: float = math.inf) -> None:
-        """``operations`` estimates the work, so that a tiny job compiles no parallel loop."""
-        threads = min(blocks, usable_threads()) if operations > _FEW_OPERATIONS else 1
-        loop = self.compiled(parallel=threads > 1)
-        is_brief = operations <= _FEW_OPERATIONS and loop.overloads
-        if helping_threads() and not is_brief:
+        """``operations`` estimates the work, so that a tiny job compiles no parallel loop.
+
+        A kernel that gives none is slow to compile. It has the parallel loop do one block too.
+        """
+        is_brief = operations <= _FEW_OPERATIONS
+        usable = 1 if is_brief else usable_threads()
+        threads = max(1, min(blocks, usable))
+        parallel = threads > 1 or (usable > 1 and operations == math.inf)
+        loop = self.compiled(parallel=parallel)
+        if helping_threads() and not (is_brief and loop.overloads):
             on_starting_thread(partial(self, blocks, *arguments, operations=operations))
             return
-        with nullcontext() if loop.overloads else _compiling():
-            loop(blocks, max(threads, 1), np.zeros(1, np.int64), arguments)
+        with ExitStack() as stack:
+            if not loop.overloads:
+                stack.enter_context(_compiling())
+            if parallel and threads < usable:  # a thread with no block would spin idly
+                stack.callback(numba.set_num_threads, usable)
+                numba.set_num_threads(threads)
+            loop(blocks, threads, np.zeros(1, np.int64), arguments)
 
     def compiled(self, *, parallel: bool) -> Any:
         """The numba dispatcher of the serial or the parallel loop."""
