@@ -357,7 +357,7 @@ def test_an_orbit_that_errors_make_large_gets_the_note_on_the_third_order():
 
 @pytest.mark.parametrize("voltage", [0, 2e3])
 def test_the_note_on_the_third_order_has_the_shift_of_the_tunes(voltage):
-    ring = sk.cosy(optics=True, **{"QAF1.dy": 8e-3, "CAV.voltage": voltage})
+    ring = sk.cosy(optics=True, **{"QAF1.dy": 0.025, "CAV.voltage": voltage})
     solved = one_turn.solution(ring.replace(), findings.COUNT_CROSSINGS)
     shift = np.abs(solved.tunes() - solved.second_order_tunes()).max()
     assert one_turn.third_order_tune_shift(ring) == approx(shift, rel=1e-3)
@@ -365,10 +365,10 @@ def test_the_note_on_the_third_order_has_the_shift_of_the_tunes(voltage):
 
 
 def test_square_and_slanted_faces_side_by_side_keep_their_own_bits():
-    ring = sk.cosy(optics=True, **{"D1.k1l": 1e-3, "QAF1.dx": 1e-3, "QAD1.dy": 1e-3})
+    """The difference is below rounding, so it takes many turns to show."""
+    ring, start = sk.cosy(optics=True, **{"D1.k1l": 1e-3}), {"px": 2e-3, "py": 2e-3}
     faces = pd.DataFrame({"D1.e1": [0, 0.1, 0, 0.1], "D1.e2": [0, 0, 0.1, 0.1]})
-    together = sk.closed_orbit(ring, scan=faces)
+    together = sk.track_particles(ring, start, [2000], scan=faces)
     for index, sample in enumerate(faces.to_dict("records")):
-        alone = sk.closed_orbit(ring.replace(**sample))
-        assert together.x[index].values.tolist() == alone.x.values.tolist()
-        assert together.y[index].values.tolist() == alone.y.values.tolist()
+        alone = sk.track_particles(ring.replace(**sample), start, [2000])
+        assert together.x[index].item() == alone.x.item()

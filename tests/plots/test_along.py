@@ -12,12 +12,6 @@ import spinkernel as sk
 RING = sk.cosy(optics=True, **{"QAF1.dy": 2e-4})
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn(result):
     figure = sk.plot(result)
     figure.savefig(io.BytesIO(), dpi=30)

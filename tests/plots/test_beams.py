@@ -11,12 +11,6 @@ RING = sk.cosy(optics=True, **{"CAV.voltage": 2e3})
 BEAM = sk.Bunch(particles=6, emittance_x=1e-7, emittance_y=1e-7, momentum_spread=5e-5)
 
 
-@pytest.fixture(autouse=True)
-def closed_afterwards():
-    yield
-    plt.close("all")
-
-
 def test_particles_show_three_planes_and_the_polarisation_of_those_that_are_left():
     with pytest.warns(sk.ResultWarning, match="1 of 2 particles"):
         tracked = sk.track_particles(RING, {"y": [1e-3, 0.5], "spin_y": 0.6, "spin_z": 0.8}, 20)

@@ -1,6 +1,5 @@
 """Pictures of scans of fills."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,12 +7,6 @@ import pytest
 import spinkernel as sk
 
 RING = sk.cosy(edm=1e-18)
-
-
-@pytest.fixture(autouse=True)
-def closed_afterwards():
-    yield
-    plt.close("all")
 
 
 def asymmetry(fills):

@@ -21,12 +21,6 @@ POINTS = pd.DataFrame(
 )
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def strengths(scan=None):
     return sk.resonance_strength(SETUP, method="averaged", scan=scan)
 

@@ -188,7 +188,8 @@ def test_a_kernel_compiles_where_ctrl_c_reaches_it(ctrl_c, monkeypatch):
         compiling.append(threading.current_thread())
         ctrl_c()
 
-    monkeypatch.setattr(kernel.compiled(parallel=False), "compile", interrupted)
+    for parallel in (False, True):
+        monkeypatch.setattr(kernel.compiled(parallel=parallel), "compile", interrupted)
     with pytest.raises(KeyboardInterrupt):
         crew.share_out(lambda job: kernel(1), range(4), 2)
     assert compiling == [threading.main_thread()]
