@@ -365,10 +365,10 @@ def test_the_note_on_the_third_order_has_the_shift_of_the_tunes(voltage):
 
 
 def test_square_and_slanted_faces_side_by_side_keep_their_own_bits():
-    """The difference is below rounding, so it takes many turns to show."""
-    ring, start = sk.cosy(optics=True, **{"D1.k1l": 1e-3}), {"px": 2e-3, "py": 2e-3}
+    """A wedge at a square face would round x anew, which shows where x is tiny."""
+    ring, start = sk.cosy(optics=True, **{"D1.k1l": 1e-3}), {"py": 1e-4}
     faces = pd.DataFrame({"D1.e1": [0, 0.1, 0, 0.1], "D1.e2": [0, 0, 0.1, 0.1]})
-    together = sk.track_particles(ring, start, [2000], scan=faces)
+    together = sk.track_particles(ring, start, [200], scan=faces)
     for index, sample in enumerate(faces.to_dict("records")):
-        alone = sk.track_particles(ring.replace(**sample), start, [2000])
+        alone = sk.track_particles(ring.replace(**sample), start, [200])
         assert together.x[index].item() == alone.x.item()
