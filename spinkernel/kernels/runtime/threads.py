@@ -4,12 +4,14 @@ For every kernel's call but the briefest, each asks the thread that started it, 
 is safe and Ctrl-C is heard. It waits for the answer while the others go on with their NumPy work.
 """
 
-import contextvars
-from collections import deque
+import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import ContextVar, copy_context
+from itertools import count, islice
 from queue import Empty, SimpleQueue
+from threading import Lock
 from typing import Any, TypeVar
 
 Job = TypeVar("Job")
@@ -33,10 +35,12 @@ class _Requests:
                 raise CancelledError
         return answer.result()
 
-    def serve_until_done(self, job: Future[None]) -> None:
-        """Make the calls that are asked for until ``job`` ends, and raise its error."""
-        job.add_done_callback(lambda _: self._queue.put(None))
-        while not job.done():
+    def wake(self, _: object = None) -> None:
+        self._queue.put(None)
+
+    def serve_until(self, is_over: Callable[[], bool]) -> None:
+        """Make the calls that are asked for. ``wake`` says that it may be over."""
+        while not is_over():
             with suppress(Empty):
                 if request := self._queue.get(timeout=_WAKE_SECONDS):
                     function, answer = request
@@ -44,10 +48,9 @@ class _Requests:
                         answer.set_result(function())
                     except Exception as error:
                         answer.set_exception(error)
-        job.result()
 
 
-_REQUESTS = contextvars.ContextVar[_Requests | None]("requests", default=None)
+_REQUESTS = ContextVar[_Requests | None]("requests", default=None)
 
 
 def share_out(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> None:
@@ -59,20 +62,42 @@ def share_out(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) ->
         for job in jobs:
             work(job)
         return
-    requests, running = _Requests(threads), deque[Future[None]]()
+    requests, waiting, numbers, lock = _Requests(threads), iter(jobs), count(), Lock()
+    busy: set[int] = set()
+    failures: dict[int, BaseException] = {}
+
+    def take_jobs() -> None:
+        """One after the other, since waking the starting thread for each would cost time."""
+        _REQUESTS.set(requests)
+        while not (failures or requests.is_closed):
+            try:
+                with lock:
+                    busy.add(number := next(numbers))
+                    taken = list(islice(waiting, 1))
+                if not taken:
+                    return
+                work(taken[0])
+            except BaseException as error:
+                failures[number] = error
+            finally:
+                busy.discard(number)
+
+    def is_over() -> bool:
+        if failures:  # an earlier job may yet fail
+            return min(busy.copy(), default=math.inf) > min(failures.copy())
+        return all(thread.done() for thread in running)
+
     with ThreadPoolExecutor(threads, "spinkernel") as pool:
         try:
-            for job in jobs:
-                context = contextvars.copy_context()  # which holds the caller's np.errstate
-                context.run(_REQUESTS.set, requests)
-                running.append(pool.submit(context.run, work, job))
-                if len(running) > 2 * threads:
-                    requests.serve_until_done(running.popleft())
-            while running:
-                requests.serve_until_done(running.popleft())
+            # The context holds the caller's np.errstate.
+            running = [pool.submit(copy_context().run, take_jobs) for _ in range(threads)]
+            for thread in running:
+                thread.add_done_callback(requests.wake)
+            requests.serve_until(is_over)
         finally:
             requests.is_closed = True
-            pool.shutdown(cancel_futures=True)
+    if failures:
+        raise failures[min(failures)]
 
 
 def helping_threads() -> int:
