@@ -2,7 +2,7 @@
 
 from .arrays import Floats
 from .runtime.kernel import subroutine
-from .runtime.simd import NARROW, Rows, columns_at, lane, prefetch, set_lane
+from .runtime.simd import Rows, columns_at, lane, prefetch, set_lane
 
 
 def blocks_of(samples: int, width: int) -> int:
@@ -32,13 +32,3 @@ def scatter(rows: Rows, table: Floats, first: int, width: int) -> None:
     for row in range(table.shape[0]):
         for index in range(min(width, table.shape[1] - first)):
             table[row, first + index] = lane(rows, row, index)
-
-
-@subroutine
-def largest_lane(rows: Rows, index: int) -> float:
-    """Of the ``NARROW`` lanes that are numbers, and at least 0."""
-    largest = 0.0
-    for place in range(NARROW):
-        if lane(rows, index, place) > largest:
-            largest = lane(rows, index, place)
-    return largest

@@ -172,7 +172,7 @@ def _track_by_doubling(
             continue
         is_all = not done and everywhere(wanted)
         waiting = np.arange(count) if is_all else np.flatnonzero(wanted & ~found.by_floquet)
-        for samples in _calls(waiting, operations, NARROW):
+        for samples in _calls(waiting, operations, WIDE):
             columns = _columns(table, samples)
             error = floquet.track_by_doubling(columns, turns, harmonics, samples, outputs, planned)
             is_whole = samples.size == count

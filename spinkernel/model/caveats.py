@@ -174,12 +174,12 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
         if not (element._memo.origin or _changed_in(element)):
             continue
         if ignored := _ignored(element, setup):
-            idle += [f"{element.name}.{name}" for name in _given_in(element) if name in ignored]
+            idle += [f"{element.name}.{name}" for name in _given_in(element, ignored)]
         if setup.orbit == "fixed":
             if not isinstance(element, Driver):
-                notes += _on_a_fixed_orbit(element, _given_in(element))
+                notes += _on_a_fixed_orbit(element, _given_in(element, _MOVING_THE_ORBIT))
         elif isinstance(element, Monitor) and not setup.correction:
-            notes += [_ONLY_READ for name in _given_in(element) if name in MOTIONS]
+            notes += [_ONLY_READ] if _given_in(element, MOTIONS) else []
         elif isinstance(element, Solenoid) and _is_thin_and_tilted(element):
             notes.append(_THIN_AND_TILTED)
     if idle:
@@ -195,8 +195,9 @@ def _is_thin_and_tilted(element: Solenoid) -> bool:
     return is_set(element.pitch) or is_set(element.yaw)
 
 
-def _given_in(element: Element) -> list[str]:
-    return [name for name in sorted(_changed_in(element)) if _is_given(element, name)]
+def _given_in(element: Element, among: Iterable[str]) -> list[str]:
+    changed = set(_changed_in(element)).intersection(among)
+    return [name for name in sorted(changed) if _is_given(element, name)]
 
 
 def _is_given(element: Element, name: str) -> bool:

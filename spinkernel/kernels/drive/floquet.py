@@ -13,7 +13,7 @@ from ..arrays import Floats, Integers
 from ..lanes import blocks_of, gather, scatter
 from ..maths import TAU, cos_sin, rotated, turned
 from ..runtime.kernel import Kernel, subroutine
-from ..runtime.simd import NARROW, Rows, allocate, lane, release, set_lane
+from ..runtime.simd import NARROW, WIDE, Rows, allocate, lane, release, set_lane
 from .columns import KICK, MAX_ROWS, READOUT, RUN, RUN_ROWS, SPIN, flush, record, rf_phase_at
 from .fourier import (
     ERROR,
@@ -46,7 +46,7 @@ def _build_ladder(
     """
     size = 4 * (2 * basis.shape[0] - 1)
     rung = TERMS + size
-    values = allocate(3 * size + 2 * levels, NARROW)
+    values = allocate(3 * size + 2 * levels, WIDE)
     strided, spare, shifts = values + size, values + 2 * size, values + 3 * size
     for level in range(levels - 1):  # side by side, these wait less for their own results
         find_shift(rows, float(1 << level), shifts + 2 * level)
@@ -103,13 +103,13 @@ def floquet_block(
     out_1: Floats,
     out_2: Floats,
 ) -> None:
-    first, harmonics = block * NARROW, basis.shape[0] - 1
+    first, harmonics = block * WIDE, basis.shape[0] - 1
     outputs = (table.shape[0] - READOUT) // 3
     rung = TERMS + 4 * (2 * harmonics + 1)
-    rows = allocate(MAX_ROWS + RUN_ROWS + _WAVE_ROWS + (levels + 1) * rung, NARROW)
+    rows = allocate(MAX_ROWS + RUN_ROWS + _WAVE_ROWS + (levels + 1) * rung, WIDE)
     run = rows + MAX_ROWS
     waves, ladder = run + RUN_ROWS, run + (RUN_ROWS + _WAVE_ROWS)
-    gather(rows, table, first, NARROW)
+    gather(rows, table, first, WIDE)
     _build_ladder(rows, ladder, levels, stride, kept, basis)
 
     cosine, sine = cos_sin(rf_phase_at(rows, 0.0))
@@ -144,12 +144,12 @@ def floquet_block(
         fixed_z, fixed_x = turned(z, x, cosine, sine)
         record(run, slot, rows, outputs, fixed_x, y, fixed_z)
         if slot == RUN - 1 or point == turns.size - 1:
-            lanes = targets[first : first + NARROW]
+            lanes = targets[first : first + WIDE]
             flush(run, slot + 1, (out_0, out_1, out_2), outputs, lanes, point - slot)
     if harmonics == SHORTEST:
         error *= falloff(rows)
     rows[0] = 2.0 * error  # a spin moves twice as far as its quaternion
-    scatter(rows, errors, first, NARROW)
+    scatter(rows, errors, first, WIDE)
     release(rows)
 
 
@@ -195,7 +195,7 @@ def track_by_doubling(
     """
     errors = np.empty((1, table.shape[1]))
     floquet_block(
-        blocks_of(table.shape[1], NARROW),
+        blocks_of(table.shape[1], WIDE),
         *(table, fourier_basis(harmonics), turns, *planned[:3], errors, targets, *outputs),
         operations=table.shape[1] * planned.operations(harmonics),
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..lanes import blocks_of, gather, largest_lane, scatter
+from ..lanes import blocks_of, gather, scatter
 from ..maths import TAU, cos_sin, turned
 from ..runtime.kernel import Kernel, inlined, subroutine
 from ..runtime.simd import (
@@ -17,6 +17,7 @@ from ..runtime.simd import (
     Rows,
     Vector,
     allocate,
+    any_positive,
     fma,
     release,
     set_lane,
@@ -114,8 +115,8 @@ def oscillation_block(
     for iteration in range(iterations + 1):
         if iteration:
             # A lane whose step is below rounding stays, whether or not the others go on.
-            rows[_RESIDUAL] = unsettled = abs(rows[_STEP]) - _ROUNDING * abs(rows[_FREQUENCY])
-            if not largest_lane(rows, _RESIDUAL):
+            unsettled = abs(rows[_STEP]) - _ROUNDING * abs(rows[_FREQUENCY])
+            if not any_positive(unsettled):
                 break
             rows[_FREQUENCY] += where_positive(unsettled, rows[_STEP], 0.0)
         _solve(rows, points)

@@ -144,7 +144,10 @@ class Kernel:
         threads = max(1, min(blocks, usable))
         parallel = threads > 1 or (usable > 1 and operations == math.inf)
         loop = self.compiled(parallel=parallel)
-        if helping_threads() and not (is_brief and loop.overloads):
+        if is_brief and loop.overloads:
+            loop(blocks, 1, np.zeros(1, np.int64), arguments)
+            return
+        if helping_threads():
             on_starting_thread(partial(self, blocks, *arguments, operations=operations))
             return
         with ExitStack() as stack:
