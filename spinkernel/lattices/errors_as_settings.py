@@ -1,13 +1,12 @@
 """From the errors of one element, in the terms of MAD-X's ESAVE, to changes of its settings."""
 
-import cmath
 import re
 from collections.abc import Mapping
 
 from ..model.elements import Dipole, ElectricBend, Element, Monitor, Quadrupole, Sextupole, Steerer
 from ..model.elements.base import MOTIONS, Magnet
 from ..model.elements.on_orbit import OrbitMultipole
-from ..model.elements.poles import WithPoles, by_name
+from ..model.elements.poles import WithPoles, by_name, leaned
 from .design import LARGEST_FIELD_ERROR
 from .motions import AT_ENTRY, about_centre
 
@@ -66,8 +65,7 @@ def _pole_errors(magnet: WithPoles, errors: Mapping[str, float], lean: float) ->
     if isinstance(magnet, Steerer):  # in which MAD-X adds K0L to HKICK
         orders[0] = -orders[0].conjugate()
     orders[0] += complex(-errors.get("HKICK", 0.0), errors.get("VKICK", 0.0))
-    if lean:
-        orders = [k * cmath.exp(1j * (n + 1) * lean) for n, k in enumerate(orders)]
+    orders = leaned(orders, lean)
     noise = [_ROUNDING * abs(k) for k in orders for _ in range(2)]
     named = zip(by_name(orders).items(), noise, strict=True)
     return {name: value for (name, value), least in named if abs(value) > least}

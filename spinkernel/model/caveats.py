@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..text import listed
 from .description import (
     Description,
     batched,
@@ -183,8 +184,7 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
         elif isinstance(element, Solenoid) and _is_thin_and_tilted(element):
             notes.append(_THIN_AND_TILTED)
     if idle:
-        more = f" and {len(idle) - _NAMED} more" if len(idle) > _NAMED else ""
-        notes.append(f"These settings have no effect here: {', '.join(idle[:_NAMED])}{more}.")
+        notes.append(f"These settings have no effect here: {listed(idle, _NAMED)}.")
     notes += _on_the_driver(setup) if has_driver(setup) else []
     return list(dict.fromkeys([*notes, *_on_the_length(setup)]))
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import html
 import math
 from collections import Counter
-from collections.abc import Iterable
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError
 from ..kernels.lattice import findings as found
+from ..text import listed
 from .addressing import PARTICLE_SETTINGS
 from .description import (
     Description,
@@ -66,11 +66,6 @@ def _table_orbit(setup: Description) -> float:
     return max((math.hypot(end[0], end[2]) for end in ends), default=0.0)
 
 
-def _some(texts: Iterable[str], most: int) -> str:
-    every = list(texts)
-    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)
-
-
 def _sized(value: float, unit: str) -> str:
     return f"{value:.6g}" if unit == "1" else f"{value:.6g} {unit}"
 
@@ -84,7 +79,7 @@ def as_text(setup: Description) -> str:
     parts = [str(setup.particle.name or setup.particle), f"{len(setup.elements)} elements"]
     parts += [f"{name}={value!r}" for name, value in shown.items()]
     if turned := _turned(setup):
-        parts.append(_some((f"{name}={value:.6g}" for name, value in turned.items()), _IN_A_TABLE))
+        parts.append(listed([f"{name}={value:.6g}" for name, value in turned.items()], _IN_A_TABLE))
     if errors := _errors(setup):
         count = sum(map(len, errors.values()))
         largest = ", ".join(f"{e[0].name}={e[0].value:.3g}" for e in errors.values())
@@ -110,12 +105,12 @@ def _knob_rows(setup: Description) -> list[tuple[str, str]]:
     for knob in setup.knobs:
         if isinstance(knob, Knob):
             value = _sized(turned.get(knob.name, 0.0), knob.unit)
-            text = f"{value}, on {_some(knob.weights, _IN_A_LINE)}"
+            text = f"{value}, on {listed([*knob.weights], _IN_A_LINE)}"
             rows.append((knob.name not in turned, f"Knob {knob.name}", text))
         else:
             own = [name for name in turned if name.rpartition(".")[0] == knob.name]
             moves = ", ".join(f"{name} = {_sized(turned[name], units[name])}" for name in own)
-            text = f"{moves or 'at rest'}, under {_some(knob.elements, _IN_A_LINE)}"
+            text = f"{moves or 'at rest'}, under {listed([*knob.elements], _IN_A_LINE)}"
             rows.append((not own, f"Girder {knob.name}", text))
     rows.sort(key=lambda row: row[0])
     more = [("", f"and {len(rows) - _IN_A_TABLE} more")] * (len(rows) > _IN_A_TABLE)
@@ -126,9 +121,9 @@ def _error_rows(setup: Description) -> list[tuple[str, str]]:
     rows = []
     for parameter, errors in _errors(setup).items():
         rms = math.sqrt(sum(error.value**2 for error in errors) / len(errors))
-        largest = (f"{e.name} = {_sized(e.value, e.unit)}" for e in errors)
+        largest = [f"{e.name} = {_sized(e.value, e.unit)}" for e in errors]
         spread = f"; rms {rms:.3g}" * (len(errors) > 1)
-        rows.append((f"Errors in {parameter}", _some(largest, _IN_A_LINE) + spread))
+        rows.append((f"Errors in {parameter}", listed(largest, _IN_A_LINE) + spread))
     if size := _table_orbit(setup):
         rows.append(("Orbit of its table", f"up to {size:.3g} m"))
     return rows or [("Errors", "none")]
@@ -137,7 +132,7 @@ def _error_rows(setup: Description) -> list[tuple[str, str]]:
 def as_html(setup: Description) -> str:
     """A short table, whatever the size of the ring."""
     particles, kinds = beam(setup), Counter(type(e).__name__ for e in setup.elements)
-    counts = (f"{count} {kind.removeprefix('Orbit')}" for kind, count in kinds.most_common())
+    counts = [f"{count} {kind.removeprefix('Orbit')}" for kind, count in kinds.most_common()]
     rows = [
         (
             "Beam",
@@ -149,7 +144,7 @@ def as_html(setup: Description) -> str:
             f"{circumference(setup):.6g} m, {'' if setup.clockwise else 'anti'}clockwise, "
             f"f_rev = {revolution_frequency(setup):.7g} Hz, {setup.orbit} orbit",
         ),
-        (f"{len(setup.elements)} elements", _some(counts, _IN_A_TABLE)),
+        (f"{len(setup.elements)} elements", listed(counts, _IN_A_TABLE)),
         ("Tunes", _tunes(setup)),
         *([("Correction", _shortened(repr(setup.correction)))] if setup.correction else []),
         *_knob_rows(setup),

@@ -43,7 +43,6 @@ COS_TURN, SIN_TURN, DEPTH, SIDEWAYS, ARC_LENGTH, COS_START, SIN_START, COS_END, 
 
 # Within FLOWS. A flow is cos, sin and focusing for each plane, then what the forcing adds to x and
 # to its slope, and the integral of that x.
-FLOW_ROWS = 9
 OUTER, INNER = 0, 9  # from an end to its Gauss node, and between the nodes
 FOCUSING = 18  # two
 FORCING, LENGTHENING = 20, 21  # x″ for δ and field errors; the time for each metre of ∫x ds

@@ -1,6 +1,5 @@
 """From a row of a TWISS table to the element that stands for it."""
 
-import cmath
 from typing import Any
 
 from ...model.elements import Drift, Element, Monitor, SpinRotation
@@ -16,7 +15,7 @@ from ...model.elements.on_orbit import (
     OrbitSolenoid,
     OrbitSteerer,
 )
-from ...model.elements.poles import by_name
+from ...model.elements.poles import by_name, leaned
 from .cavities import cavity_of
 from .design_bends import design_bend, upright
 from .rows import HIGHER_ORDERS, INDEX, Row, listed
@@ -110,9 +109,7 @@ def _poles(row: Row, scale: float, lean: float = 0.0) -> dict[str, Any]:
     else:
         dipole = complex(cell("K0L", 0.0), cell("K0SL", 0.0)) * (row.kind in _BENDS)
     orders = [dipole, *(complex(cell(f"K{n}L", 0.0), cell(f"K{n}SL", 0.0)) for n in (1, 2, 3))]
-    if lean:
-        orders = [k * cmath.exp(1j * (n + 1) * lean) for n, k in enumerate(orders)]
-    return {name: scale * value for name, value in by_name(orders).items() if value}
+    return {name: scale * value for name, value in by_name(leaned(orders, lean)).items() if value}
 
 
 def _with_tabled(poles: dict[str, Any], *, always: bool = False) -> dict[str, Any]:

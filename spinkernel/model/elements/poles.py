@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -45,6 +46,11 @@ def by_name(orders: Sequence[complex]) -> dict[str, float]:
     """The inverse of ``by_order``."""
     parts = [part + 0.0 for strength in orders for part in (strength.real, strength.imag)]
     return dict(zip(POLES, [0.0 - parts[0], *parts[1:]], strict=True))
+
+
+def leaned(orders: list[complex], lean: float) -> list[complex]:
+    """The same field's strengths in a frame that is turned by ``lean`` about z."""
+    return [k * cmath.exp(1j * (n + 1) * lean) for n, k in enumerate(orders)] if lean else orders
 
 
 def pole_field(poles: Mapping[str, Value], x: Value, y: Value, roll: Value) -> Triple:
