@@ -11,7 +11,7 @@ from release import ROOT
 
 import spinkernel as sk
 from spinkernel.cli.bench.speed import best_time
-from spinkernel.kernels.runtime.simd import NARROW
+from spinkernel.kernels.lattice.closed_orbit import RINGS
 
 sys.path.insert(0, str(ROOT))
 from tests.judges.bridge import drawn, electric, in_madx
@@ -41,7 +41,7 @@ def test_beside_madx(seconds, report, one_thread):
     seconds["corrected rings"] = per_ring(COSY.replace(correction=CORRECTION), ERRORS)
     seconds["one closed ring"] = best_time(lambda: sk.spin_orbit(COSY.replace(**errors)), 100)
     # A second vector of samples costs what each does in a scan.
-    scans = (pd.DataFrame([errors] * count) for count in (NARROW, 2 * NARROW))
+    scans = (pd.DataFrame([errors] * count) for count in (RINGS, 2 * RINGS))
     (one, _), (two, counted) = (operations_of(partial(sk.spin_orbit, COSY, scan=s)) for s in scans)
     assert counted.axis_x[0] == pytest.approx(sk.spin_orbit(COSY.replace(**errors)).axis_x.item())
     operations = two - one

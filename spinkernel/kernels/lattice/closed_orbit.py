@@ -8,7 +8,7 @@ from ..arrays import Floats, Integers
 from ..lanes import gather, scatter
 from ..runtime.kernel import Kernel, subroutine
 from ..runtime.simd import (
-    NARROW,
+    WIDE,
     Rows,
     Vector,
     allocate,
@@ -33,7 +33,7 @@ from .particles import load, store
 from .thick import prepare_flows
 from .workspace import BEAM, FOUND, READINGS, Ring, set_up
 
-RINGS = NARROW  # in a vector
+RINGS = WIDE  # in a vector. An orbit is one long chain of steps, so a second register is cheap.
 
 _NEIGHBOUR, _CENTRAL = 2.0**-30, 2.0**-25  # m or rad, for differences to one side and to both
 _MOST_ROUNDS, _MOST_ROUGH_ROUNDS = 80, 6

@@ -29,9 +29,10 @@ ENTER, LEAVE = 55, 71  # frames: a matrix, a shift and a quaternion
 SHIFT, QUATERNION = 9, 12
 FACES, FACE_ROWS = 87, 8  # two of them
 ARCS, ARC_ROWS = 103, 9  # three: a uniform bend from face to face, and the wedge at each face
-JUMP, HIDDEN = 130, 134
-POTENTIAL = 138  # five: qV/pv in powers of x, x², y², x³ and x·y², over their factorials
-STRIDE = 143
+SECTOR = 130  # a fourth arc: from the design's plane at the entry to that at the exit
+JUMP, HIDDEN = 139, 143
+POTENTIAL = 147  # five: qV/pv in powers of x, x², y², x³ and x·y², over their factorials
+STRIDE = 153
 
 # Within a face. Its softness takes SOFT_CONSTANT + SOFT_SLOPE·tan(angle) from its focusing.
 COSINE, SINE, SECANT, TANGENT, SOFT, SOFT_CONSTANT, SOFT_SLOPE, SEXTUPOLE = range(8)

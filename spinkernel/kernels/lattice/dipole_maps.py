@@ -90,20 +90,33 @@ def fringe(particles: Rows, count: int, face: Rows, field: Vector, sense: float)
 
 
 @subroutine
-def rough_fringe(particles: Rows, count: int, face: Rows, field: Vector, sense: float) -> None:
-    """The same to second order, and without the path."""
-    rise, sine = sense * field, sense * face[coef.SINE]
+def rough_end(particles: Rows, count: int, face: Rows, field: Vector, sense: float) -> None:
+    """The face, its end field and its wedge in one step, to second order and without the path.
+
+    It leads from the design's plane on one side of the face to the same plane on the other.
+    """
+    tangent, inside = face[coef.TANGENT], 0.5 - 0.5 * sense  # the latter is 1 at the exit
+    lean, secants = sense * tangent, sense * fma(tangent, tangent, 1.0)
     for at in range(0, SIZE * count, SIZE):
         particle = particles + at
         reload_rows()
-        place, along, y, uy = load(particle)
-        inverse, weakening = 1.0 / (face[coef.COSINE] + particle[FORWARD]), particle[WEAKENING]
-        t, squared = (along + sine) * inverse, weakening * weakening
-        by_t = fma(-squared, face[coef.SOFT_SLOPE], rise * weakening)
-        down = fma(by_t, t, -(squared * face[coef.SOFT_CONSTANT])) * y
-        particle[own.X] = fma(by_t * fma(t, t, 1.0), (0.5 * y) * (y * inverse), place)
-        particle[own.SLOPE_Y] = uy - down
-        particle[FORWARD] = fma(down * inverse, fma(-0.5, down, uy), particle[FORWARD])
+        (x, ux, y, uy), weakening = load(particle), particle[WEAKENING]
+        k, squared = field * weakening, weakening * weakening
+        by_tangent = fma(-squared, sense * face[coef.SOFT_SLOPE], k)
+        focusing = fma(by_tangent, tangent, -(squared * face[coef.SOFT_CONSTANT]))
+        depth, wedge, by_slope = lean * x, k * tangent, by_tangent * secants * y
+        sag, shift, down = (0.5 * k) * (depth * depth), (0.5 * y) * by_slope, focusing * y
+        x_at_face = fma(depth, ux, x) + fma(-inside, sag + shift, shift)
+        ux_at_face = fma(inside * wedge, x, ux)
+        store(
+            particle,
+            (
+                x + fma(-sense, sag, shift),
+                fma(wedge, x_at_face, fma(-lean * down, fma(-0.5, down, uy), ux)),
+                fma(depth, down, y),
+                uy - fma(by_slope, ux_at_face, fma(focusing * depth, uy, down)),
+            ),
+        )
 
 
 @subroutine

@@ -58,19 +58,21 @@ def _store_face(face: Rows, given: Rows, end: int, k0: Vector, k1: Vector) -> No
 def _store_arcs(stage: Rows) -> None:
     first, last = stage + coef.FACES, stage + (coef.FACES + coef.FACE_ROWS)
     c1, s1, c2, s2 = first[coef.COSINE], first[coef.SINE], last[coef.COSINE], last[coef.SINE]
-    angle, zero = stage[coef.ANGLE], 0.0 * c1
+    angle, zero, one = stage[coef.ANGLE], 0.0 * c1, 0.0 * c1 + 1.0
     cosine, sine = half_angle(angle)
     chord = stage[coef.LENGTH] * where_positive(abs(angle), 2.0 * sine / angle, 1.0)
     # The chord, as it is seen from each face
     ca, sa = cosine * c1 + sine * s1, sine * c1 - cosine * s1
     cb, sb = cosine * c2 + sine * s2, sine * c2 - cosine * s2
     whole = ca * cb - sa * sb, sa * cb + ca * sb, chord * cb, chord * sb, stage[coef.LENGTH]
+    sector = cosine * cosine - sine * sine, 2.0 * sine * cosine, chord * cosine, chord * sine
     arcs = (
         (whole[0], whole[1], whole[2], whole[3], whole[4], c1, s1, c2, s2),
-        (c1, -s1, zero, zero, zero, c1, s1, zero + 1.0, zero),
-        (c2, -s2, zero, zero, zero, zero + 1.0, zero, c2, s2),
+        (c1, -s1, zero, zero, zero, c1, s1, one, zero),
+        (c2, -s2, zero, zero, zero, one, zero, c2, s2),
+        (sector[0], sector[1], sector[2], sector[3], whole[4], one, zero, one, zero),
     )
-    for number in range(3):
+    for number in range(4):
         for row in range(coef.ARC_ROWS):
             stage[coef.ARCS + number * coef.ARC_ROWS + row] = arcs[number][row]
 

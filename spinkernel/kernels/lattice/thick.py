@@ -102,25 +102,22 @@ def _spin_in_span(
     spin.spin_in_bend(particles, count, work + BEAM, stage, arc, share, has_fringe)
 
 
-@inlined
-def _fringe(particles: Rows, count: int, step: Step, end: int) -> None:
-    stage, sense = step[0], 1.0 - 2.0 * end
-    face, field = stage + (coef.FACES + end * coef.FACE_ROWS), stage[coef.FIELD_PER_METRE]
-    if step[3] & found.ROUGH:
-        dipole_maps.rough_fringe(particles, count, face, field, sense)
-    else:
-        dipole_maps.fringe(particles, count, face, field, sense)
-
-
 @subroutine
 def _uniform_bend(work: Rows, particles: Rows, count: int, step: Step) -> None:
     stage, _, flags, asked = step
     first, last = stage + coef.FACES, stage + (coef.FACES + coef.FACE_ROWS)
-    dipole_maps.to_face(particles, count, first)
-    _fringe(particles, count, step, 0)
-    dipole_maps.arc(particles, count, stage, stage + coef.ARCS, asked & found.ROUGH != 0)
-    _fringe(particles, count, step, 1)
-    dipole_maps.from_face(particles, count, last)
+    field = stage[coef.FIELD_PER_METRE]
+    if asked & found.ROUGH:
+        dipole_maps.rough_end(particles, count, first, field, 1.0)
+        dipole_maps.on_plane(particles, count)
+        dipole_maps.arc(particles, count, stage, stage + coef.SECTOR, True)
+        dipole_maps.rough_end(particles, count, last, field, -1.0)
+    else:
+        dipole_maps.to_face(particles, count, first)
+        dipole_maps.fringe(particles, count, first, field, 1.0)
+        dipole_maps.arc(particles, count, stage, stage + coef.ARCS, False)
+        dipole_maps.fringe(particles, count, last, field, -1.0)
+        dipole_maps.from_face(particles, count, last)
     add_hidden(particles, count, step)
     if not asked & found.SPIN:
         return
@@ -142,7 +139,7 @@ def _wedge(particles: Rows, count: int, step: Step, end: int, slant: Vector) -> 
     if some_are_square:
         keep(particles, count, SPARE)
     shape = step[0] + (coef.ARCS + (1 + end) * coef.ARC_ROWS)
-    dipole_maps.arc(particles, count, step[0], shape, step[3] & found.ROUGH != 0)
+    dipole_maps.arc(particles, count, step[0], shape, False)
     if some_are_square:
         undo_unless(slant, particles, count, SPARE)
 
@@ -152,25 +149,30 @@ def _body_end(particles: Rows, count: int, step: Step, end: int) -> None:
     """Between the design's plane outside and the same plane inside."""
     stage, kind, _, asked = step
     face, is_magnet = stage + (coef.FACES + end * coef.FACE_ROWS), kind != col.ELECTRIC
-    has_field, slant = any_positive(abs(stage[coef.FIELD_PER_METRE])), abs(face[coef.SINE])
+    field, slant, sense = stage[coef.FIELD_PER_METRE], abs(face[coef.SINE]), 1.0 - 2.0 * end
+    has_field, is_rough = any_positive(abs(field)), asked & found.ROUGH != 0
     has_slant = is_magnet and any_positive(slant)
     if has_field and not end:
-        if has_slant:
+        if is_rough:
+            dipole_maps.rough_end(particles, count, face, field, sense)
+        elif has_slant:
             dipole_maps.to_face(particles, count, face)
+            dipole_maps.fringe(particles, count, face, field, sense)
+            _wedge(particles, count, step, end, slant)
         else:
             dipole_maps.on_plane(particles, count)
-        _fringe(particles, count, step, end)
-        if has_slant:
-            _wedge(particles, count, step, end, slant)
+            dipole_maps.fringe(particles, count, face, field, sense)
     if is_magnet and any_positive(abs(face[coef.SEXTUPOLE])):
         dipole_maps.face_sextupole(particles, count, face[coef.SEXTUPOLE])
-    if is_magnet and not asked & found.ROUGH:
-        maps.quadrupole_end(particles, count, (1.0 - 2.0 * end) * stage[coef.GRADIENT])
-    if has_field and end:
+    if is_magnet and not is_rough:
+        maps.quadrupole_end(particles, count, sense * stage[coef.GRADIENT])
+    if has_field and end and is_rough:
+        dipole_maps.rough_end(particles, count, face, field, sense)
+    elif has_field and end:
         dipole_maps.on_plane(particles, count)
         if has_slant:
             _wedge(particles, count, step, end, slant)
-        _fringe(particles, count, step, end)
+        dipole_maps.fringe(particles, count, face, field, sense)
         if has_slant:
             dipole_maps.from_face(particles, count, face)
 
