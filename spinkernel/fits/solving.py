@@ -62,6 +62,9 @@ def solve(
         max_nfev=_MOST_EVALUATIONS,
         **independent,
     )
+    # lmfit keeps one of the result's own methods here. That circle would hold on to a dropped
+    # fit's arrays until the garbage collector comes.
+    result.call_kws["jac"] = options["jac"]
     problems = [] if result.success else [f"it did not converge ({result.message})"]
     best = [result.params[name].value for name in result.var_names]
     root = None if result.aborted else _root_of_covariance(np.asarray(result.jac))

@@ -1,6 +1,7 @@
 """What all fits share: a record whatever happens, errors from few points, one style of number."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from pytest import approx
 
 import spinkernel as sk
+from spinkernel.collector import collecting_later
 from spinkernel.fits import solving
 from spinkernel.fits.record import formatted
 
@@ -52,3 +54,16 @@ def test_fitting_the_points_of_a_fit_gives_it_again():
 
 def test_a_number_that_rounds_to_zero_has_no_sign():
     assert (formatted(-1e-13, 1.1e-10), formatted(-0.2, 1.1)) == ("(0.0 ± 1.1)e-10", "-0.2 ± 1.1")
+
+
+def test_a_dropped_fit_frees_its_arrays_without_the_garbage_collector():
+    grid = np.linspace(-2e-3, 2e-3, 300)
+    scan = {"wf_angle": grid, "chi1": grid}
+    strengths = sk.resonance_strength(sk.cosy(edm=1e-18), method="averaged", scan=scan)
+    sk.fit_map(strengths)
+    with collecting_later():
+        tracemalloc.start()
+        sk.fit_map(strengths)
+        left = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert left < strengths.strength.nbytes
