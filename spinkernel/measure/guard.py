@@ -11,6 +11,7 @@ from ..errors import warn
 from ..model.description import batched, tolerant
 from ..model.dynamics.faults import CORRECTION_FAILS, FAULTS
 from ..model.dynamics.one_turn import cause_of_fault, fault_of, notes_on_a_large_orbit, solution
+from ..model.elementwise import anywhere
 from ..model.setup import Setup, checked_setup
 from ..scans import runner
 from ..scans.grid import Batch, Grid, Scan, grid_of
@@ -57,7 +58,8 @@ class _Guarded(Task):
             out["ok"][:] = True
         self.task.fill(batch, out, advance)
         out[FAULT][:] = batch.flat(fault_of(batch.setup))
-        if (lost := np.flatnonzero(out[FAULT])).size:
+        if anywhere(out[FAULT]):
+            lost = np.flatnonzero(out[FAULT])
             for variable in self.task.variables:
                 out[variable.name][lost] = np.nan if variable.dtype is np.float64 else 0
             out["ok"][lost] = False

@@ -11,7 +11,7 @@ from ..kernels.arrays import Floats, Integers
 from ..kernels.drive.sinusoid_fit import Oscillations, fit_oscillations
 from ..kernels.maths import dot
 from ..model.dynamics.rf_drive import ALONG_AXIS, Drive
-from ..model.elementwise import maximum, minimum, where
+from ..model.elementwise import in_quadrature, maximum, minimum, where
 from ..model.numbers import EPSILON, Triple, Value, checked_count
 from ..scans.grid import Batch
 from ..scans.memory import require_memory
@@ -78,10 +78,16 @@ def _strides(run: Run, wanted: Floats, longest: int) -> Value:
 
 
 def _track_and_fit(
-    table: Floats, strides: Value, points: int, start: Value, iterations: int, advance: Advance
+    batch: Batch,
+    rows: list[Value],
+    strides: Value,
+    points: int,
+    start: Value,
+    iterations: int,
+    advance: Advance,
 ) -> tuple[Oscillations, Floats]:
     """The fits, and the engine's error of each series. Of a single sample they are numbers."""
-    count = table.shape[1]
+    count = math.prod(batch.shape)
 
     def follow(columns: Floats, stride: int, guess: Value) -> tuple[Oscillations, Floats]:
         series, weight = np.empty((columns.shape[1], points)), columns.shape[1] / count
@@ -93,17 +99,29 @@ def _track_and_fit(
         return fit_oscillations(series, guess, iterations), tracked.error
 
     if count == 1:
-        fit, errors = follow(table, strides, start)
+        table = np.array([batch.flat(row) for row in rows] if batch.shape else rows, np.float64)
+        fit, errors = follow(table.reshape(-1, 1), strides, start)
         return Oscillations(*[values[0] for values in fit]), errors[0]
     fitted, errors = np.empty((len(Oscillations._fields), count)), np.empty(count)
     most, start = max(1, _SERIES_BYTES // (8 * points)), np.broadcast_to(start, count)
+    rows = [*map(batch.each, rows)]
     for stride, alike in _by_stride(strides, count):
         for samples in np.array_split(alike, -(-alike.size // most)):
-            columns = table.take(samples, axis=1, mode="clip")  # which checks no bounds
-            fit, errors[samples] = follow(columns, stride, start[samples])
+            fit, errors[samples] = follow(_table_of(rows, samples), stride, start[samples])
             for row, values in zip(fitted, fit, strict=True):
                 row[samples] = values
     return Oscillations(*fitted), errors
+
+
+def _table_of(rows: list[Value], samples: Integers) -> Floats:
+    """For some samples. Most rows are one number for all."""
+    table = np.empty((len(rows), samples.size))
+    for target, row in zip(table, rows, strict=True):
+        if np.ndim(row):
+            row.take(samples, out=target, mode="clip")  # which checks no bounds
+        else:
+            target[:] = row
+    return table
 
 
 def _by_stride(strides: Value, count: int) -> list[tuple[int, Integers]]:
@@ -125,9 +143,9 @@ def _measure(
     iterations: int,
     advance: Advance,
 ) -> Fitted:
-    table = drive.table(batch.shape, spin, [ALONG_AXIS])
+    rows = drive.rows(spin, [ALONG_AXIS])
     start = maximum(motion.frequency * strides, _SLOWEST)
-    fit, engine_error = _track_and_fit(table, strides, points, start, iterations, advance)
+    fit, engine_error = _track_and_fit(batch, rows, strides, points, start, iterations, advance)
     along, size = batch.each(abs(spin[1])), batch.each(np.sqrt(dot(spin, spin)))
     across = batch.each(np.hypot(spin[0], spin[2]))
     with np.errstate(all="ignore"):  # a failed fit is NaN or infinite, and is flagged by its error
@@ -142,7 +160,7 @@ def _measure(
         is_resolved = (start < 0.9 * math.pi) & (noise < np.inf)
         is_described = fit.residual <= 0.04 * points * (fit.amplitude * fit.amplitude)
         is_fitted = is_resolved & is_described & (fit.frequency > 0)
-        frequency_err = np.hypot(noise * fit.frequency_leverage, fit.next_step) / strides
+        frequency_err = in_quadrature(noise * fit.frequency_leverage, fit.next_step) / strides
         return Fitted(
             frequency=fit.frequency / strides,
             frequency_err=where(is_fitted, frequency_err, np.inf),

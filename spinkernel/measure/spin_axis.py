@@ -11,6 +11,7 @@ from ..kernels.rotations import chain
 from ..model.description import beam, has_driver, static
 from ..model.dynamics.one_turn import orbit, steps_of
 from ..model.dynamics.stable_axis import exits
+from ..model.elementwise import where
 from ..model.quaternions import rotate
 from ..model.setup import Setup, checked_setup
 from ..scans.grid import Batch, Scan
@@ -32,11 +33,11 @@ class _SpinOrbit(Task):
 
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         ring = orbit(batch.setup)
-        out["spin_tune"][:] = batch.flat(ring.spin_tune)
+        out["spin_tune"][:] = batch.each(ring.spin_tune)
         for name, component in zip(AXIS, ring.axis, strict=True):
-            out[name][:] = batch.flat(np.where(ring.has_axis, component, np.nan))
+            out[name][:] = batch.each(where(ring.has_axis, component, np.nan))
         if "ok" in out:
-            out["ok"][:] = batch.flat(ring.has_axis)
+            out["ok"][:] = batch.each(ring.has_axis)
 
 
 def spin_orbit(

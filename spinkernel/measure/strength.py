@@ -12,7 +12,7 @@ from ..errors import InputError, one_of, warn
 from ..kernels.arrays import Floats
 from ..model.description import driver
 from ..model.dynamics.rf_drive import ALONG_AXIS, Drive, drive_of
-from ..model.elementwise import anywhere, everywhere, maximum, where
+from ..model.elementwise import anywhere, everywhere, in_quadrature, maximum, where
 from ..model.numbers import EPSILON, Triple
 from ..model.setup import Setup, require_driver
 from ..scans.grid import Batch, Scan
@@ -60,7 +60,7 @@ class _Strength(Task):
         motion = averaged_motion(batch, drive)
         with np.errstate(all="ignore"):  # what is not finite is not ok
             value, error = getattr(self, f"_{self.method}")(batch, drive, motion, advance)
-            error = np.hypot(error, motion.rounding + 4 * EPSILON * value)
+            error = in_quadrature(error, motion.rounding + 4 * EPSILON * value)
             ok = error <= TRUSTED * value
         # A driver along the stable axis drives nothing, which no run can show.
         silent = (motion.frequency if self.method == "exact" else motion.resonant) == 0

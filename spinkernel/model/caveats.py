@@ -1,6 +1,6 @@
 """What to tell a user of settings that act only in part, or not at all."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from functools import cache
 from typing import Any, cast
 
@@ -16,10 +16,21 @@ from .description import (
     has_driver,
     path_of,
     static,
+    static_length,
     with_arcs_split,
 )
 from .drivers import Driver, RFSolenoid, WienFilter
-from .elements import Cavity, Dipole, Element, FieldRegion, Monitor, Solenoid, Steerer
+from .elements import (
+    Cavity,
+    Dipole,
+    ElectricQuadrupole,
+    Element,
+    FieldRegion,
+    Monitor,
+    Quadrupole,
+    Solenoid,
+    Steerer,
+)
 from .elements.base import ERROR_COLUMNS, MOTIONS, Magnet
 from .elements.on_orbit import OrbitDipole, OrbitKick
 from .elements.poles import POLES
@@ -49,8 +60,12 @@ _SHAKING = (
     "That can change the strength several times: use orbit='closed' on a ring with its optics."
 )
 _ONLY_READ = "With no correction, the monitors' errors have no effect but on their readings."
-_OPTICS = {"e1", "e2", "hgap", "fint", "fintx", "index", "length", "voltage", "harmonic"}
-_SHAPING = {*ERROR_COLUMNS, *_OPTICS, "tilt", "x", "y"}  # all other settings give a magnet a field
+_FACES = {"e1", "e2", "hgap", "fint", "fintx"}
+_OTHER_OPTICS = {"index", "voltage", "harmonic"}
+_OPTICS = _FACES | _OTHER_OPTICS
+# All other settings give a magnet a field.
+_SHAPING = {*ERROR_COLUMNS, *_OPTICS, "length", "tilt", "x", "y"}
+_LENSES = (Quadrupole, ElectricQuadrupole)
 _SHIFTS = ("dx", "dy", "ds")
 _SLIGHT_FORCE = 1e-3  # of the spin's kick: on a closed orbit it changes a strength by under 1%
 _NAMED = 4
@@ -102,7 +117,7 @@ def _has_field(magnet: Magnet, setup: Description) -> bool:
     return any(setup.elements[channel.element] is magnet for channel in steerers)
 
 
-def _ignored(element: Element, setup: Description) -> Iterable[str]:
+def _ignored(element: Element, setup: Description) -> Collection[str]:
     """The settings of an element that have no effect as things stand."""
     is_closed = setup.orbit == "closed"
     if isinstance(element, Driver):
@@ -115,11 +130,7 @@ def _ignored(element: Element, setup: Description) -> Iterable[str]:
     if not is_closed and isinstance(element, Solenoid):
         return ("length",)
     if not is_closed:
-        return (
-            _OPTICS
-            - ({"e1", "e2", "hgap", "fint", "fintx"} if isinstance(element, OrbitDipole) else set())
-            - {"length"}
-        )
+        return _OTHER_OPTICS if isinstance(element, OrbitDipole) else _OPTICS
     if isinstance(element, Cavity):
         return () if is_set(element.voltage) else ("harmonic",)
     if not isinstance(element, Magnet):
@@ -156,9 +167,25 @@ def _on_the_driver(setup: Description) -> Iterator[str]:
             yield _SHAKING
 
 
+def _on_the_steerers(setup: Description) -> Iterator[str]:
+    steered = ((setup.elements[index], "xy"[plane]) for index, plane in channels(setup)[1])
+    undone = [
+        f"{element.name}.{name}"
+        for element, plane in steered
+        if element._memo.origin
+        for name in _given_in(element, (f"kick_{plane}", f"e_{plane}"))
+    ]
+    if undone:
+        yield (
+            "The correction sets these kicks too, and so undoes them as far as it can: "
+            f"{listed(undone, _NAMED)}. For a bump, give it a target."
+        )
+
+
 def _on_the_length(setup: Description) -> Iterator[str]:
     if setup.orbit == "closed" and setup.circumference is not None:
-        excess = abs(sum([element.length for element in path_of(setup)]) - setup.circumference)
+        room = path_of(setup)[-1].length if has_driver(setup) else 0.0
+        excess = abs(static_length(setup) + room - setup.circumference)
         if anywhere(excess > 1e-7 * setup.circumference):
             yield (
                 "The elements' lengths differ from the circumference by up to "
@@ -170,13 +197,15 @@ def _on_the_length(setup: Description) -> Iterator[str]:
 def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
     """The notes of a result, whose scan has these first and last values."""
     setup = batched(setup, ends)
-    notes, idle = list(setup.notes), []
-    for element in setup.elements:
+    notes, idle, is_closed = list(setup.notes), [], setup.orbit == "closed"
+    for element in [e for e in setup.elements if e._memo.errors != ()]:
+        if is_closed and isinstance(element, _LENSES) and is_set(element.k1l):
+            continue  # all its settings act, and most errors are those of such lenses
         if not (element._memo.origin or _changed_in(element)):
             continue
         if ignored := _ignored(element, setup):
             idle += [f"{element.name}.{name}" for name in _given_in(element, ignored)]
-        if setup.orbit == "fixed":
+        if not is_closed:
             if not isinstance(element, Driver):
                 notes += _on_a_fixed_orbit(element, _given_in(element, _MOVING_THE_ORBIT))
         elif isinstance(element, Monitor) and not setup.correction:
@@ -185,6 +214,7 @@ def notes_on(setup: Description, ends: dict[str, np.ndarray]) -> list[str]:
             notes.append(_THIN_AND_TILTED)
     if idle:
         notes.append(f"These settings have no effect here: {listed(idle, _NAMED)}.")
+    notes += _on_the_steerers(setup) if setup.correction else []
     notes += _on_the_driver(setup) if has_driver(setup) else []
     return list(dict.fromkeys([*notes, *_on_the_length(setup)]))
 
@@ -195,9 +225,9 @@ def _is_thin_and_tilted(element: Solenoid) -> bool:
     return is_set(element.pitch) or is_set(element.yaw)
 
 
-def _given_in(element: Element, among: Iterable[str]) -> list[str]:
-    changed = set(_changed_in(element)).intersection(among)
-    return [name for name in sorted(changed) if _is_given(element, name)]
+def _given_in(element: Element, among: Container[str]) -> list[str]:
+    changed = [name for name in _changed_in(element) if name in among]
+    return sorted([name for name in changed if _is_given(element, name)]) if changed else changed
 
 
 def _is_given(element: Element, name: str) -> bool:

@@ -98,6 +98,7 @@ class Memo:
     layout: Layout = field(default_factory=Layout)
     beam: Beam | None = None
     path: tuple[Element, ...] | None = None
+    static_length: Value = None  # of all elements but the driver
     split: Any = None  # the same ring, with each dipole of an arc as an element
     solution: Any = None  # the closed orbit, as `dynamics` has found it
     late_fault: Any = None  # of each sample: what a measurement met beyond the closed orbit
@@ -212,8 +213,9 @@ class Description(Remembering[Memo]):
                     return self._changed(plain, is_checked=is_checked)
                 address = self._address(name)
             owner, parameter, _, rule, may_be_none = address
-            new = changes.setdefault(owner, {})
-            if parameter in new:
+            if (new := changes.get(owner)) is None:
+                new = changes[owner] = {}
+            elif parameter in new:
                 first = next(other for other in settings if known[other][:2] == (owner, parameter))
                 raise InputError(f"{first} and {name} are the same setting: give one")
             if not (is_checked or (may_be_none and value is None)):
@@ -242,7 +244,10 @@ class Description(Remembering[Memo]):
             elements[index] = with_settings(elements[index], new)
         if resized := [index for index, new in changes.items() if "length" in new]:
             own = self._keeping_length(elements, resized) | own
-        return with_same_layout(self, own | {"elements": tuple(elements)})
+        copy = with_same_layout(self, own | {"elements": tuple(elements)})
+        if not resized:
+            copy._memo.static_length = static_length(self)
+        return copy
 
     def _keeping_length(self, elements: list[Element], resized: list[int]) -> dict[str, Any]:
         """Make room for the driver and the solenoids. Returns what the setup itself must change."""
@@ -378,14 +383,21 @@ def static(setup: Description) -> Sequence[Element]:
     return setup.elements[:-1] if has_driver(setup) else setup.elements
 
 
+def static_length(setup: Description) -> Value:
+    """Of all elements but the driver, in m."""
+    if setup._memo.static_length is None:
+        setup._memo.static_length = sum(map(_length_of, static(setup)))
+    return setup._memo.static_length
+
+
 def _driver_takes_room(setup: Description) -> Any:
     """Not in a lattice, nor where the other elements fill the given circumference."""
-    others, layout = static(setup), setup._memo.layout
+    layout = setup._memo.layout
     if layout.is_table is None:
-        layout.is_table = any(isinstance(element, OnOrbit) for element in others)
+        layout.is_table = any(isinstance(element, OnOrbit) for element in static(setup))
     if layout.is_table or setup.circumference is None:
         return not layout.is_table
-    filled = sum(map(_length_of, others))
+    filled = static_length(setup)
     return abs(filled - setup.circumference) > 1e-9 * filled
 
 
@@ -394,10 +406,10 @@ def path_of(setup: Description) -> Sequence[Element]:
     if not has_driver(setup):
         return setup.elements
     if setup._memo.path is None:
-        *others, last = setup.elements
-        takes_room = _driver_takes_room(setup)
+        last, takes_room = setup.elements[-1], _driver_takes_room(setup)
         length = last.length * takes_room if anywhere(takes_room) else 0.0
-        setup._memo.path = *others, unchecked_copy(_DRIFT, {"name": last.name, "length": length})
+        drift = unchecked_copy(_DRIFT, {"name": last.name, "length": length})
+        setup._memo.path = (*static(setup), drift)
     return setup._memo.path
 
 

@@ -41,6 +41,11 @@ def copysign(size: Any, sign: Any) -> Any:
     return np.float64(math.copysign(size, sign))
 
 
+def in_quadrature(a: Any, b: Any) -> Any:
+    """``np.hypot`` for errors, whose squares cannot overflow. It is several times as quick."""
+    return np.sqrt(a * a + b * b)
+
+
 def anywhere(test: Any) -> bool:
     """``np.any``."""
     return bool(np.count_nonzero(test) if type(test) is _ARRAY else test)

@@ -70,7 +70,7 @@ def json_fields(kind: Any, values: Mapping[str, Any]) -> dict[str, str]:
 
     Every result stores its whole ring, and this is twice as fast as ``json.dumps``.
     """
-    default = _optional_defaults(kind).get
+    default = optional_defaults(kind).get
     return {
         name: f', "{name}": {repr(value) if type(value) is float else _json_of(value)}'
         if value != default(name, ...)
@@ -82,18 +82,21 @@ def json_fields(kind: Any, values: Mapping[str, Any]) -> dict[str, str]:
 @lru_cache(maxsize=2**12, typed=True)
 def _json_of(value: Any) -> str:
     if dataclasses.is_dataclass(value):
-        default = _optional_defaults(cast(Any, type(value))).get
+        default = optional_defaults(cast(Any, type(value))).get
         value = {name: own for name, own in vars(value).items() if own != default(name, ...)}
     return json.dumps(value, default=dict)
 
 
 @cache
-def _optional_defaults(kind: Any) -> dict[str, Any]:
+def optional_defaults(kind: Any) -> dict[str, Any]:
+    """The value at which each ``option`` of a dataclass is left out of its JSON."""
     return {f.name: f.default for f in dataclasses.fields(kind) if "optional" in f.metadata}
 
 
 def is_set(value: Value) -> bool:
     """Whether a setting is scanned, or other than 0."""
+    if type(value) is float:
+        return value != 0
     return isinstance(value, np.ndarray) or bool(value != 0)
 
 
@@ -131,8 +134,9 @@ def checked_array(name: str, values: Any, rule: Rule = FINITE) -> Floats:
 
 def checked_number(name: str, value: Any, rule: Rule = FINITE) -> float:
     """``value`` as a float, if it is one number that follows the rule."""
-    if type(value) is float and abs(value) <= _LARGEST and (rule is FINITE or rule.holds(value)):
-        return value
+    is_plain = isinstance(value, float)  # also NumPy's, which a loop over an array gives
+    if is_plain and abs(value) <= _LARGEST and (rule is FINITE or rule.holds(value)):
+        return float(value)
     array = checked_array(name, value, rule)
     if array.ndim:
         raise InputError(f"{name} must be one number, not {_shortened(value)}; scan= takes many")
@@ -161,15 +165,21 @@ def checked_flag(name: str, value: Any) -> bool:
 
 def check_settings(record: Any, prefix: str = "") -> None:
     """Check the numeric settings of a frozen dataclass, and make them plain numbers."""
-    values = vars(record)
-    for name, field in settings_of(type(record)).items():
-        value = values.get(name, field.default)
-        if value is field.default and type(value) is float:
+    values, kind = vars(record), cast(Any, type(record))
+    for name, default, rule in _defaults_and_rules(kind):
+        value = values.get(name, default)
+        if type(value) is float:
+            if value is default or (abs(value) <= _LARGEST and rule is FINITE):
+                continue
+        elif value is None and default is None:
             continue
-        rule = field.metadata["rule"]
-        if value is not None or field.default is not None:
-            number = checked_number(prefix + name, value, rule)
-            object.__setattr__(record, name, int(number) if rule.is_whole else number)
+        number = checked_number(prefix + name, value, rule)
+        _set(record, name, int(number) if rule.is_whole else number)
+
+
+@cache
+def _defaults_and_rules(kind: Any) -> list[tuple[str, Any, Rule]]:
+    return [(name, f.default, f.metadata["rule"]) for name, f in settings_of(kind).items()]
 
 
 class Remembering(Generic[Memo]):

@@ -266,3 +266,12 @@ def test_a_checkpoint_from_before_the_readings_goes_on_without_them(tmp_path, mo
 def test_a_bad_limit_or_target_is_named(options, message):
     with pytest.raises(sk.InputError, match=message):
         COSY.replace(correction=sk.OrbitCorrection("BPM?", "SV*", **options))
+
+
+def test_a_kick_that_the_correction_undoes_gets_a_note():
+    ring = COSY.replace(correction=sk.OrbitCorrection("BPM*", "SV*"), **{"QAD1.dy": 1e-4})
+    found = sk.closed_orbit(ring, scan={"SV3.kick_y": [0, 1e-5]})
+    assert found.y[0].values == approx(found.y[1].values, rel=0, abs=1e-15)
+    assert "undoes them as far as it can: SV3.kick_y." in found.notes
+    for free in ("SV3.kick_x", "SH3.kick_y", "SH3.kick_x"):
+        assert "undoes" not in sk.closed_orbit(ring.replace(**{free: 1e-5})).attrs.get("notes", "")

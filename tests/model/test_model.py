@@ -198,3 +198,14 @@ def test_bad_settings_are_named(settings, message):
 def test_bad_rings_are_named(elements, message):
     with pytest.raises(sk.InputError, match=message):
         sk.Setup(elements, particle="proton", momentum=1)
+
+
+def test_a_copy_is_stored_as_the_same_ring_built_anew():
+    ring = sk.Setup([sk.Dipole("100% {D}", 2 * np.pi, length=9.0)], particle="proton", momentum=9)
+    loop = [{"dx": 1e-4, "roll": 0.1}, {"roll": -0.2, "dx": 3e-5}, {"dx": 0.0, "roll": 0.0}]
+    loop += [{"dx": 1e-4, "fintx": 0.0}, {"dx": 1e-4, "fintx": None}, {"dx": np.float64(0.1)}]
+    for changes in loop:
+        copy = ring.replace(**{f"100% {{D}}.{name}": value for name, value in changes.items()})
+        built = sk.Dipole("100% {D}", 2 * np.pi, length=9.0, **changes)
+        assert copy.to_json() == ring.replace(elements=[built]).to_json()
+        assert sk.Setup.from_json(copy.to_json()) == copy

@@ -144,7 +144,7 @@ class Kernel:
         threads = max(1, min(blocks, usable))
         parallel = threads > 1 or (usable > 1 and operations == math.inf)
         loop = self.compiled(parallel=parallel)
-        if is_brief and loop.overloads:
+        if loop.overloads and usable == 1:
             loop(blocks, 1, np.zeros(1, np.int64), arguments)
             return
         if helping_threads():

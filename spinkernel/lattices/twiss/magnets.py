@@ -15,7 +15,7 @@ from ...model.elements.on_orbit import (
     OrbitSolenoid,
     OrbitSteerer,
 )
-from ...model.elements.poles import by_name, leaned
+from ...model.elements.poles import POLES, by_name, by_order, leaned
 from .cavities import cavity_of
 from .design_bends import design_bend, upright
 from .rows import HIGHER_ORDERS, INDEX, Row, listed
@@ -30,6 +30,7 @@ _STRAIGHT = {*_STEERERS, "SEXTUPOLE", "OCTUPOLE", "DIPEDGE", "QUADRUPOLE", "MULT
 _BENDS = {"SBEND", "RBEND", "MULTIPOLE"}
 KNOWN = {*_FIELD_FREE, *_STRAIGHT, *_BENDS, "SPINROTATION"}
 _KINDS: dict[str, Any] = {"QUADRUPOLE": OrbitQuadrupole, "SEXTUPOLE": OrbitSextupole}
+_POLE_COLUMNS = [(name, name.upper()) for name in POLES if not name.startswith("kick")]
 
 _NO_DEFLECTION = 1e-8  # rad
 # What the closed orbit needs beyond the columns of the fixed one
@@ -55,7 +56,8 @@ def lacking_columns(rows: list[Row]) -> list[str]:
 
 def on_higher_orders(rows: list[Row]) -> list[str]:
     """The note on multipoles that no setting holds."""
-    if not (names := [row.name for row in rows if any(map(row.cells.get, HIGHER_ORDERS))]):
+    shown = (row for row in rows if not row.cells.keys().isdisjoint(HIGHER_ORDERS))
+    if not (names := [row.name for row in shown if any(map(row.cells.get, HIGHER_ORDERS))]):
         return []
     return [
         f"These have multipoles above the octupole, which act only on the lattice's own orbit and "
@@ -104,12 +106,14 @@ def _field_free(row: Row, f_rev: float) -> Element:
 def _poles(row: Row, scale: float, lean: float = 0.0) -> dict[str, Any]:
     """As settings, in a frame that is turned by ``lean`` against the row's own."""
     cell = row.cells.get
+    poles = {name: value for name, column in _POLE_COLUMNS if (value := cell(column))}
     if row.kind in _STEERERS or row.by_xtrack:
-        dipole = complex(-cell("HKICK", 0.0), cell("VKICK", 0.0))
-    else:
-        dipole = complex(cell("K0L", 0.0), cell("K0SL", 0.0)) * (row.kind in _BENDS)
-    orders = [dipole, *(complex(cell(f"K{n}L", 0.0), cell(f"K{n}SL", 0.0)) for n in (1, 2, 3))]
-    return {name: scale * value for name, value in by_name(leaned(orders, lean)).items() if value}
+        poles["kick_x"], poles["kick_y"] = cell("HKICK", 0.0), cell("VKICK", 0.0)
+    elif row.kind in _BENDS:
+        poles["kick_x"], poles["kick_y"] = -cell("K0L", 0.0), cell("K0SL", 0.0)
+    if lean:
+        poles = by_name(leaned(by_order(poles), lean))
+    return {name: scale * value for name, value in poles.items() if value}
 
 
 def _with_tabled(poles: dict[str, Any], *, always: bool = False) -> dict[str, Any]:

@@ -13,7 +13,7 @@ HIGHER_ORDERS = ("K4L", "K4SL", "K5L", "K5SL")  # a live lattice puts any beyond
 _XTRACK_COLUMNS = {"L": "LENGTH", "LRAD": "LENGTH", "TILT": "ROT_S_RAD", "KSI": "KS"}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # not frozen, which would take three times as long to make
 class Row:
     """One element. ``row["ANGLE"]`` is a cell, and names the column if the table lacks it."""
 

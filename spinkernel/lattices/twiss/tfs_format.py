@@ -178,5 +178,5 @@ def _rows(
 
 def _is_plain(text: str) -> bool:
     """Whether blanks alone part its cells, which is ten times as fast."""
-    quoted = "".join(text.split('"')[1::2])
+    quoted = "".join(text[: text.rfind('"') + 1].split('"')[1::2])
     return " " not in quoted and "\t" not in quoted and "\\" not in quoted

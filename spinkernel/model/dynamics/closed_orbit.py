@@ -11,6 +11,7 @@ from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
 from ..correction import OrbitCorrection
+from ..elementwise import anywhere
 from .faults import CORRECTION_FAILS, faults_of, mode_cosines, with_longitudinal_faults
 from .kernel_calls import by_sample, room_for, run_kernel
 from .stage_table import Program
@@ -62,7 +63,8 @@ class Solution:
     def fault(self) -> Any:
         """Each sample's place in ``FAULTS``."""
         fault = faults_of(self.findings, self.most_reach)
-        if (blamed := self.findings[found.BLAMED].astype(np.int64)).any():
+        if anywhere(self.findings[found.BLAMED]):
+            blamed = self.findings[found.BLAMED].astype(np.int64)
             planes = np.array([0, *(channel.plane for channel in self.program.steerers)])
             fault = np.where(blamed, CORRECTION_FAILS + planes[blamed], fault)
         if self.program.has_rf:
@@ -121,6 +123,8 @@ def _run(
         findings[:, part] = columns
         matrices.append(outputs.matrices)
         trails.append(by_sample(outputs.trail, len(program.codes), columns.shape[1]))
+    if len(trails) == 1:
+        return matrices[0], trails[0]
     return np.concatenate(matrices, axis=-1), np.concatenate(trails, axis=-1)
 
 
@@ -134,7 +138,7 @@ def solve(
     if correction is not None and program.steerers:
         steering = Steering(correction.singular_values, most_reach, correction.max_kick)
     moving = {entry.values.shape for entry in program.varying if program.moves_orbit(entry)}
-    orbits = np.broadcast_shapes((1,) * len(shape), *moving)
+    orbits = shape and np.broadcast_shapes((1,) * len(shape), *moving)
     if orbits != shape:
         entries = [
             entry if program.moves_orbit(entry) else entry._replace(values=entry.values.flat[:1])

@@ -1,11 +1,14 @@
 """Whether a sample's closed orbit can be trusted, and if not, why."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...kernels.arrays import Floats
 from ...kernels.lattice import findings as found
+from ..elementwise import copysign, maximum
+from ..numbers import Value
 
 MOST_REACH = 0.02  # rad: the maps leave out its square, as a share of the orbit
 NEAR_BETATRON = 1e-3  # in tune
@@ -42,12 +45,18 @@ _BLUR = 2e-7  # of a trace, which is found by differences
 _NEAR_TRANSITION = 1e-3  # the slip factor, as a share of 1/γ²
 
 
-def mode_cosines(traces: Floats) -> tuple[Floats, Floats]:
+def cosines_of(trace_x: Value, trace_y: Value, coupling: Value) -> tuple[Value, Value, Value]:
     """cos 2πQ of both normal modes, and the square whose root parts them."""
-    apart = traces[0] - traces[1]
-    square = apart * apart + 4 * traces[2]
-    root = np.copysign(np.sqrt(np.maximum(square, 0)), apart)
-    return (traces[0] + traces[1] + np.stack([root, -root])) / 4, square
+    apart, both = trace_x - trace_y, trace_x + trace_y
+    square = apart * apart + 4 * coupling
+    root = copysign(np.sqrt(maximum(square, 0)), apart)
+    return (both + root) / 4, (both - root) / 4, square
+
+
+def mode_cosines(traces: Floats) -> tuple[Floats, Floats]:
+    """The same for rows of traces, with the modes on a first axis."""
+    *cosines, square = cosines_of(*traces[:3])
+    return np.stack(cosines), square
 
 
 def _instability(traces: Floats) -> Any:
@@ -62,8 +71,20 @@ def _instability(traces: Floats) -> Any:
     return fault
 
 
+def _is_sound(sample: list[float], most_reach: float) -> bool:
+    """The usual answer for a single ring, which numbers give much sooner than arrays of one."""
+    if any(sample[found.MISS : found.MISS + 2]) or not math.isfinite(sum(sample[: found.REACH])):
+        return False
+    if max(sample[found.REACH : found.REACH + 2]) > most_reach:
+        return False
+    first, second, square = cosines_of(*sample[found.TRACES : found.TRACES + 3])
+    return bool(square >= 0 and abs(first) < 1 - _BLUR and abs(second) < 1 - _BLUR)
+
+
 def faults_of(findings: Floats, most_reach: float) -> Any:
     """Each sample's place in ``FAULTS``, as far as the transverse planes tell."""
+    if findings.shape[1] == 1 and _is_sound(findings[:, 0].tolist(), most_reach):
+        return np.zeros(1, np.int64)
     with np.errstate(all="ignore"):
         miss, reach = findings[found.MISS : found.MISS + 2], findings[found.REACH : found.REACH + 2]
         fault = _instability(findings[found.TRACES :])

@@ -25,11 +25,12 @@ from ..description import (
     with_same_layout,
 )
 from ..elements import Element
+from ..elementwise import anywhere, maximum
 from ..numbers import Triple, Value, is_set, unchecked_copy
 from ..particle import Beam, beam_of
 from ..quaternions import vector_of
 from .closed_orbit import Solution, solve
-from .faults import FAULTS, MOST_REACH, mode_cosines
+from .faults import FAULTS, MOST_REACH, cosines_of
 from .stable_axis import Orbit, one_turn, orbit_of
 from .stage_table import Program, program_of
 from .table_orbit import own_reach
@@ -66,7 +67,7 @@ def solution(setup: Description, asked: int = 0) -> Solution:
                 "the orbit the momentum that keeps the period: set one of the two to 0"
             )
         memo.solution = asked, solved
-    if not memo.tolerates_faults and solved.fault.any():
+    if not memo.tolerates_faults and anywhere(solved.fault):
         raise InputError(f"this ring {cause_of_fault(setup, solved)}")
     return solved
 
@@ -99,7 +100,7 @@ def cause_of_fault(setup: Description, solved: Solution) -> str:
 def turn_of(setup: Description) -> Floats:
     """The quaternion of a turn and the sum of its angles, on a first axis of 5."""
     if setup.orbit == "fixed":
-        if np.any(setup.momentum_offset):
+        if anywhere(setup.momentum_offset):
             raise InputError(
                 "momentum_offset moves the beam in fields that stay as they are, which needs "
                 "orbit='closed'. On a fixed orbit, change the momentum"
@@ -107,7 +108,7 @@ def turn_of(setup: Description) -> Floats:
         return one_turn(static(setup), beam(setup))
     solved = solution(setup)
     turn = solved.rows(found.QUATERNION, 5)
-    if solved.fault.any():
+    if anywhere(solved.fault):
         return np.where(solved.fault, _HARMLESS.reshape(5, *(1 for _ in solved.shape)), turn)
     return turn
 
@@ -213,13 +214,16 @@ def edm_tilt(setup: Description) -> Value:
 def third_order_tune_shift(setup: Description) -> float:
     """How far the terms that MAD-X leaves out move either tune, in any sample with an orbit."""
     solved = solution(setup, found.ORDERS)
-    is_large = (solved.rows(found.REACH, 2).max(axis=0) > found.SMALL_ORBIT) & (solved.fault == 0)
-    if not is_large.any():
-        return 0.0
-    traces = solved.findings[found.ORDER_TRACES : found.ORDER_TRACES + 6, is_large.reshape(-1)]
-    cosines = mode_cosines(traces.reshape(2, 3, -1).swapaxes(0, 1))[0]
-    phases = np.arccos(cosines.clip(-1, 1))
-    return float(np.abs(phases[:, 0] - phases[:, 1]).max()) / math.tau
+    most = 0.0
+    # This is asked of one ring, or of the two ends of a scan, so numbers are quicker than arrays.
+    for rows, fault in zip(solved.findings.T.tolist(), solved.fault.flat, strict=True):
+        if fault or max(rows[found.REACH : found.REACH + 2]) <= found.SMALL_ORBIT:
+            continue
+        traces = rows[found.ORDER_TRACES : found.ORDER_TRACES + 6]
+        for pair in zip(cosines_of(*traces[:3])[:2], cosines_of(*traces[3:])[:2], strict=True):
+            exact, rough = (math.acos(min(max(cosine, -1.0), 1.0)) for cosine in pair)
+            most = maximum(most, abs(exact - rough))
+    return float(most) / math.tau
 
 
 def notes_on_a_large_orbit(setup: Description) -> list[str]:

@@ -88,25 +88,25 @@ def _filled_in(origin: Element, errors: dict[str, float], beam: Beam, key: objec
 
     An error of 0 may change the flags, so it takes the long way.
     """
+    memo, wanted = origin._memo, (key, *errors)
     for value in errors.values():
         if type(value) is not float or not value:
             return None
-    memo, wanted = origin._memo, (key, *errors)
-    if memo.template is None or memo.template[0] != wanted:
-        memo.template = wanted, _template(origin, errors, beam)
-    if memo.template[1] is None:
+    if (template := memo.template) is None or template[0] != wanted:
+        template = memo.template = wanted, _template(origin, errors, beam)
+    if template[1] is None:
         return None
-    row = array("d", memo.template[1])
+    row = template[1][:]
     for name, value in errors.items():
         row[ERROR_COLUMNS[name]] = value
     return row.tobytes()
 
 
-def _template(origin: Element, errors: dict[str, float], beam: Beam) -> bytes | None:
+def _template(origin: Element, errors: dict[str, float], beam: Beam) -> "array[float] | None":
     """The row of a magnet that is one stage, with each error as it stands in its own column."""
     if not errors.keys() <= ERROR_COLUMNS.keys():
         return None
     first, *others = unchecked_copy(origin, errors)._stages(beam)
     is_plain = all(first.get(ERROR_COLUMNS[name]) == value for name, value in errors.items())
     row, varying = _rows_of([first])
-    return row if is_plain and not others and not varying else None
+    return array("d", row) if is_plain and not others and not varying else None

@@ -21,7 +21,7 @@ OWN_AXES: list[Triple] = [(1.0, 0.0, 0.0), ALONG_AXIS, (0.0, 0.0, 1.0)]
 
 
 class Drive(NamedTuple):
-    """The quantities of ``kernels.table``, and the axis frame that they are given in."""
+    """The quantities of ``kernels.drive.columns``, and the axis frame that they are given in."""
 
     orbit: Orbit
     frame: tuple[Triple, Triple, Triple]  # its x, y and z in the laboratory
@@ -44,8 +44,8 @@ class Drive(NamedTuple):
         """The laboratory's x, y and z in the axis frame."""
         return list(zip(*self.frame, strict=True))
 
-    def table(self, shape: tuple[int, ...], spin: Triple, readouts: Sequence[Triple]) -> Floats:
-        """The engines' table, one column a sample. The vectors are in the axis frame."""
+    def rows(self, spin: Triple, readouts: Sequence[Triple]) -> list[Value]:
+        """Of the engines' table, as small as they are. The vectors are in the axis frame."""
         given = {
             row.TUNE: self.orbit.rotation,
             row.DETUNING: self.detuning,
@@ -56,7 +56,11 @@ class Drive(NamedTuple):
             row.SWEEP: self.sweep,
         }
         rows = [given.get(index, 0.0) for index in range(row.SPIN)]
-        rows += [value for vector in (spin, *readouts) for value in vector]
+        return rows + [value for vector in (spin, *readouts) for value in vector]
+
+    def table(self, shape: tuple[int, ...], spin: Triple, readouts: Sequence[Triple]) -> Floats:
+        """Those rows, with one column a sample."""
+        rows = self.rows(spin, readouts)
         if not shape:
             return np.array(rows, np.float64).reshape(-1, 1)
         table = np.empty((len(rows), *shape))

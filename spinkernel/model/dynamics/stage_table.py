@@ -39,7 +39,8 @@ class Program:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*{entry.values.shape for entry in self.varying})
+        shapes = {entry.values.shape for entry in self.varying}
+        return np.broadcast_shapes(*shapes) if shapes else ()
 
     @property
     def samples_per_call(self) -> int:
@@ -48,7 +49,7 @@ class Program:
     @cached_property
     def has_rf(self) -> bool:
         """Whether a cavity is on in any sample."""
-        return bool(self.table[:-1, col.VOLTAGE].any())
+        return bool(np.count_nonzero(self.table[:-1, col.VOLTAGE]))
 
     def without_rf(self) -> Program:
         """With every cavity off."""
@@ -74,7 +75,7 @@ class Program:
 
     def flattened(self, shape: tuple[int, ...]) -> Program:
         """With one value for each sample of a ``shape`` in every varying cell."""
-        if len(shape) == 1 and all(entry.values.shape == shape for entry in self.varying):
+        if len(shape) <= 1 and all(entry.values.shape == shape for entry in self.varying):
             return self
         flat = [Varying(s, c, np.broadcast_to(v, shape).reshape(-1)) for s, c, v in self.varying]
         return replace(self, varying=flat)

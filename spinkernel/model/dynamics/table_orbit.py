@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -46,15 +47,13 @@ def meeting_their_table(elements: Sequence[Element], beam: Beam) -> list[Element
     stages = program.last_stage
     is_own = np.diff(stages, prepend=-1) > 0
     kinds = program.codes[stages, col.KIND]
-    places = [index for index in places if is_own[index] and kinds[index] >= col.LENS]
+    places = list(compress(places, (is_own & (kinds >= col.LENS))[places].tolist()))
     if not places:
         return ring
     magnets: list[Any] = [ring[index] for index in places]
     ends = np.array([magnet.orbit for magnet in magnets])
     # A thin bend's orbit is kept at the ends of the slice that it stands for.
-    extent = [
-        m.field_length * (kinds[i] == col.THIN_BEND) for i, m in zip(places, magnets, strict=True)
-    ]
+    extent = np.array([m.field_length for m in magnets]) * (kinds[places] == col.THIN_BEND)
     ends[:, :, ::2] += ends[:, :, 1::2] * np.outer(extent, [0.5, -0.5])[:, :, None]
 
     table, codes = program.table.copy(), program.codes.copy()

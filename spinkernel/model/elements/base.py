@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..numbers import (
     is_set,
     json_fields,
     option,
+    optional_defaults,
     unchecked_copy,
 )
 from ..particle import Beam
@@ -82,15 +83,23 @@ def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     return kept
 
 
+class _JsonForm(NamedTuple):
+    """An element's JSON with gaps for some settings, for a loop that changes the same ones."""
+
+    names: set[str]
+    text: str  # for the % operator
+    left_out: set[Any]  # values that may be defaults, which are not stored
+
+
 class ElementMemo:
     """What is kept of an element, since most outlive a ``replace``. Each entry starts as None."""
 
     json: str | None = None
-    fields: dict[str, str] | None = None  # each as JSON
+    json_form: _JsonForm | None = None  # for its copies
     errors: tuple[str, ...] | None = None  # the names of those that are set
     origin: tuple[Element, Changes] | None = None  # what it was copied from, and how it differs
     stages: tuple[object, bytes, list[Any]] | None = None  # as `dynamics.packing` lays them out
-    template: tuple[tuple[object, ...], bytes | None] | None = None  # likewise, for its copies
+    template: tuple[tuple[object, ...], Any] | None = None  # likewise, for its copies
 
 
 @dataclass(frozen=True)
@@ -236,16 +245,29 @@ def element_to_json(element: Element) -> str:
     """The text is kept, since every result stores its whole ring."""
     memo = element._memo
     if memo.json is None:
-        kind = type(element)
-        if memo.origin:
-            origin, changes = memo.origin
-            if (known := origin._memo).fields is None:
-                known.fields = json_fields(kind, vars(origin))
-            fields = known.fields | json_fields(kind, changes)
-        else:
-            fields = json_fields(kind, vars(element))
-        memo.json = f'{{"kind": "{kind.__name__}"{"".join(fields.values())}}}'
+        filled = memo.origin and _json_with(*memo.origin)
+        memo.json = filled or _joined(element, json_fields(type(element), vars(element)))
     return memo.json
+
+
+def _joined(element: Element, fields: dict[str, str]) -> str:
+    return f'{{"kind": "{type(element).__name__}"{"".join(fields.values())}}}'
+
+
+def _json_with(origin: Element, changes: Changes) -> str | None:
+    """Of a copy of ``origin``; None unless its changes are floats that are all stored."""
+    form = origin._memo.json_form
+    if form is None or changes.keys() != form.names:
+        kind: Any = type(origin)
+        own, defaults = json_fields(kind, vars(origin)), optional_defaults(kind)
+        fields = {name: text.replace("%", "%%") for name, text in own.items()}
+        fields |= {name: f', "{name}": %({name})r' for name in changes}
+        left_out = {defaults[name] for name in changes if name in defaults}
+        form = origin._memo.json_form = _JsonForm(set(changes), _joined(origin, fields), left_out)
+    for value in changes.values():
+        if type(value) is not float or value in form.left_out:
+            return None
+    return form.text % changes
 
 
 def with_settings(element: Element, changes: Changes) -> Element:

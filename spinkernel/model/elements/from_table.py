@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,8 @@ class OnOrbit(Magnet):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        orbit = _two_points(f"{self.name}.orbit", self.orbit)
-        if max(math.hypot(end[1], end[3]) for end in orbit) >= 1:
+        before, after = orbit = _two_points(f"{self.name}.orbit", self.orbit)
+        if math.hypot(before[1], before[3]) >= 1 or math.hypot(after[1], after[3]) >= 1:
             raise InputError(f"{self.name}.orbit must be x, px, y, py at both ends: {self.orbit}")
         object.__setattr__(self, "orbit", orbit)
         length = checked_number(f"{self.name}.field_length", self.field_length, NOT_NEGATIVE)
@@ -105,7 +106,7 @@ class OnOrbit(Magnet):
 
 def as_tabled(poles: Mapping[str, float]) -> tuple[float, ...]:
     """For the field ``tabled``, whose last entry is optional."""
-    values = tuple(poles.get(name, 0.0) for name in _TABLED)
+    values = tuple(map(poles.get, _TABLED, repeat(0.0)))
     return values if values[-1] else values[:-1]
 
 
@@ -117,7 +118,8 @@ class PolesOnOrbit(OnOrbit, WithPoles):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "tabled", tuple(checked_number("tabled", k) for k in self.tabled))
+        tabled = tuple(map(checked_number, repeat("tabled"), self.tabled))
+        object.__setattr__(self, "tabled", tabled)
 
     def _beyond_table(
         self, x: float, y: float, tilt: Value, without: Collection[str] = ()

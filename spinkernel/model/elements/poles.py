@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +19,7 @@ POLES = {"kick_x": col.KICK_X, "kick_y": col.KICK_Y, "k1l": col.K1, "k1sl": col.
 POLES |= {"k2l": col.K2, "k2sl": col.K2S, "k3l": col.K3, "k3sl": col.K3S}
 # For the other beam, if the magnet is flipped
 MIRRORED_POLES = dict(zip(POLES, (-1.0, 1.0, 1.0, -1.0, -1.0, 1.0, 1.0, -1.0), strict=True))
+_poles_of = attrgetter(*POLES)
 
 
 def quadrupole_field(k1l: Value, x: Value, y: Value, roll: Value) -> Triple:
@@ -81,7 +83,7 @@ class WithPoles(Magnet):
 
     def _poles(self) -> dict[str, Value]:
         """Those that are set."""
-        values = ((name, getattr(self, name)) for name in POLES)
+        values = zip(POLES, _poles_of(self), strict=True)
         return {name: v for name, v in values if (v if type(v) is float else is_set(v))}
 
     def _pole_columns(self) -> Stage:
