@@ -31,7 +31,7 @@ from .newton import launch_neighbours
 from .one_turn import turn
 from .particles import load, store
 from .thick import prepare_flows
-from .workspace import BEAM, FOUND, READINGS, Ring, set_up
+from .workspace import BEAM, FOUND, READINGS, Ring, set_up, stage_rows
 
 RINGS = WIDE  # in a vector. An orbit is one long chain of steps, so a second register is cheap.
 
@@ -183,12 +183,12 @@ def _follow_spin(ring: Ring, particles: Rows, asked: int) -> None:
 
 @subroutine
 def _share_momentum(ring: Ring, particles: Rows, is_first: bool) -> None:
-    work, stages, _, _, _, codes = ring
+    work, stages, _, _, _, codes, (_, _, is_kept) = ring
     work[FOUND + found.START + own.DELTA] = work[BEAM + col.OFFSET]
     own.launch(particles, work + (FOUND + found.START), work + BEAM)
     for index in range(codes.shape[0]):
         kind, varies = codes[index, col.KIND], codes[index, col.FLAGS] & col.VARIES
-        if kind >= col.QUADRUPOLE and (is_first or varies):
+        if is_kept and kind >= col.QUADRUPOLE and (is_first or varies):
             prepare_flows(stages + index * coef.STRIDE, kind, particles, work + BEAM)
 
 
@@ -234,7 +234,7 @@ def closed_orbit_block(
         (steerers + 6) * monitors,
         max(7, probes.shape[0] // found.PROBED) * own.SIZE,
     )
-    work = allocate(sum(sizes) + codes.shape[0] * coef.STRIDE, RINGS)
+    work = allocate(sum(sizes) + stage_rows(codes, asked), RINGS)
     solver = work + sizes[0]
     readings = solver + sizes[1]
     inputs = readings + sizes[2]
@@ -244,13 +244,13 @@ def closed_orbit_block(
         work[row] = 0.0
     if not asked & found.CAVITIES:
         asked |= found.ONE_MOMENTUM
-    begin = block * vectors * RINGS
+    begin, supply = block * vectors * RINGS, (inputs, sources, not asked & found.NO_ROOM)
     for first in range(begin, min(begin + vectors * RINGS, samples), RINGS):
         trail = rows_of(trails, RINGS) + first // RINGS * trails.shape[1]
-        ring = work, particles + sizes[5], readings, trail, table, codes
+        ring = work, particles + sizes[5], readings, trail, table, codes, supply
         gather(inputs, varying, first, RINGS)
         gather(work + FOUND, findings, first, RINGS)
-        set_up(ring, inputs, sources, first == begin)
+        set_up(ring, first == begin)
         if asked & found.PROBE:
             _probe(ring, particles, probes, first, asked & ~(found.ONE_MOMENTUM | found.CAVITIES))
             continue

@@ -6,6 +6,9 @@ MATRIX = 2  # of one turn, with the cavities off
 ORDERS = 1024  # the traces with and without the third order, if the orbit is not small
 PROBE = 512  # nothing but one turn of given particles, with the cavities off
 
+# A request to both kernels
+NO_ROOM = 2048  # to keep the prepared stages, so that each turn prepares them anew, one by one
+
 # Requests to a turn
 SPIN = 4
 RECORD = 8  # write the trail

@@ -14,8 +14,8 @@ from . import stages as col
 from . import workspace as space
 from .frames import change_frame
 from .particles import load, store
-from .thick import Step, add_hidden, cross_thick
-from .workspace import BEAM, FOUND, Ring
+from .thick import Step, add_hidden, cross_thick, prepare_flows
+from .workspace import BEAM, FOUND, Ring, prepare_stage
 
 
 @subroutine
@@ -133,13 +133,15 @@ def _cross_point(
 @subroutine
 def turn(ring: Ring, particles: Rows, count: int, asked: int) -> None:
     """Carry ``count`` particles once around. ``asked`` holds the requests of ``findings``."""
-    work, stages, readings, trail, table, codes = ring
+    work, stages, readings, trail, table, codes, (_, _, is_kept) = ring
     work[space.DISTANCE] = 0.0
     zero, has_spin = work[space.DISTANCE], asked & found.SPIN != 0
     watching.start_watching(work, particles, asked)
     for index in range(codes.shape[0]):
-        stage, gap = stages + index * coef.STRIDE, table[index, col.GAP]
-        kind, flags = codes[index, col.KIND], codes[index, col.FLAGS]
+        kind, flags, gap = codes[index, col.KIND], codes[index, col.FLAGS], table[index, col.GAP]
+        stage = stages + index * coef.STRIDE if is_kept else prepare_stage(ring, index)
+        if not is_kept and kind >= col.QUADRUPOLE and asked & found.ONE_MOMENTUM:
+            prepare_flows(stage, kind, particles, work + BEAM)
         step, channels = (
             (stage, kind, flags, asked),
             (codes[index, col.CHANNEL_X], codes[index, col.CHANNEL_Y]),

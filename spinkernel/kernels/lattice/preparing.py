@@ -18,9 +18,14 @@ _WIDEST_ARC = 1.6  # rad, so that the crossings that count a tune are all seen
 
 
 @subroutine
-def read_stage(given: Rows, varying: Rows, table: Floats, sources: Integers, index: int) -> None:
-    """A row of the table. A cell with a source of 0 or more is that row of ``varying``."""
-    for column in range(col.LENGTH, col.COLUMNS):
+def read_stage(
+    given: Rows, varying: Rows, table: Floats, sources: Integers, index: int, end: int
+) -> None:
+    """A row of the table, up to the column ``end``.
+
+    A cell with a source of 0 or more is that row of ``varying``.
+    """
+    for column in range(col.LENGTH, end):
         if sources[index, column] < 0:
             given[column] = table[index, column]
         else:
@@ -152,6 +157,15 @@ def _prepare_thin_solenoid(stage: Rows, given: Rows) -> None:
 
 
 @subroutine
+def place(stage: Rows, given: Rows, kind: int, flags: int) -> None:
+    """Fill in a stage's frames, for which the columns in front of ``ERROR`` are enough."""
+    if flags & col.MOVED and flags & col.LEANING:
+        prepare_frames(stage, given, kind == col.THIN_BEND or kind >= col.BEND)
+    elif flags & col.MOVED:
+        prepare_upright_frames(stage, given)
+
+
+@subroutine
 def prepare(stage: Rows, given: Rows, beam: Rows, kind: int, flags: int) -> None:
     """Fill a stage's coefficients from the rows ``given``, which are in the table's order."""
     scale = stage[coef.SCALE] = 1.0 + given[col.ERROR]
@@ -165,10 +179,7 @@ def prepare(stage: Rows, given: Rows, beam: Rows, kind: int, flags: int) -> None
     if flags & col.TABLED:
         for row in range(8):
             stage[coef.JUMP + row] = given[col.JUMP + row]
-    if flags & col.MOVED and flags & col.LEANING:
-        prepare_frames(stage, given, kind == col.THIN_BEND or kind >= col.BEND)
-    elif flags & col.MOVED:
-        prepare_upright_frames(stage, given)
+    place(stage, given, kind, flags)
     if kind >= col.QUADRUPOLE:
         _prepare_thick(stage, given, beam, kind, flags)
     elif kind == col.SOLENOID:

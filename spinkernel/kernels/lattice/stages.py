@@ -15,11 +15,12 @@ FRINGE = 2  # its ends have their longitudinal field
 TABLED = 4  # it has a JUMP or a HIDDEN
 IDLE = 8  # it acts as a drift
 LAST = 16  # of its element
-VARIES = 32  # from sample to sample
+VARIES = 32  # from sample to sample, in more than where it stands
 RESTART = 64  # JUMP replaces the orbit, to probe each stage by itself
 MIRRORED = 128  # the beam goes against its table: HIDDEN comes first, and JUMP last
 LEANING = 256  # its frame's z is not the design's
 STEERS = 512  # a correction adds to its kicks
+PLACE_VARIES = 1024  # so that its frames need preparing for each sample, but perhaps nothing else
 
 # Columns
 KIND, FLAGS, GAP = range(3)  # GAP: the free space in front

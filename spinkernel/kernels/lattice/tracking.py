@@ -19,7 +19,6 @@ from ..runtime.simd import (
     release,
     where_positive,
 )
-from . import coefficients as coef
 from . import findings as found
 from . import particles as own
 from . import stages as col
@@ -27,7 +26,7 @@ from . import workspace as space
 from .one_turn import turn
 from .particles import load
 from .spin import nudge, unit_rotation
-from .workspace import BEAM, FOUND, pick, set_up
+from .workspace import BEAM, FOUND, pick, set_up, stage_rows
 
 # One register for each variable: the loop over a lane's group supplies the independent work.
 LANES = REGISTER
@@ -168,19 +167,19 @@ def tracking_block(
         state.shape[0],
         count * own.SIZE,
     )
-    work = allocate(sum(sizes) + codes.shape[0] * coef.STRIDE, LANES)
+    work = allocate(sum(sizes) + stage_rows(codes, asked), LANES)
     inputs = work + sizes[0]
     drive = inputs + sizes[1]
     kept = drive + sizes[2]
     particles = kept + sizes[3]
     work[sizes[0] - 1] = 0.0
-    start = block * vectors * LANES
+    start, supply = block * vectors * LANES, (inputs, sources, not asked & found.NO_ROOM)
     for first in range(start, min(start + vectors * LANES, ring_of.size), LANES):
-        ring = work, particles + sizes[4], work, work, table, codes
+        ring = work, particles + sizes[4], work, work, table, codes, supply
         pick(inputs, varying, ring_of, first, LANES)
         pick(work + FOUND, findings, ring_of, first, LANES)
         pick(drive, drives, ring_of, first, LANES)
-        set_up(ring, inputs, sources, first == start)
+        set_up(ring, first == start)
         work[space.RF_SIGN] = where_positive(work[FOUND + found.SLIP], 1.0, -1.0)
         gather(kept, state, first, LANES)
         for index in range(count):

@@ -10,11 +10,14 @@ from ...kernels.lanes import blocks_of
 from ...kernels.lattice import findings as found
 from ...kernels.lattice import stages as col
 from ...kernels.lattice.closed_orbit import RINGS, closed_orbit_block
+from ...kernels.lattice.coefficients import STRIDE
 from ...kernels.runtime.kernel import usable_threads
 from ...kernels.runtime.simd import aligned_rows
 from .stage_table import Program
 
 _MOST_VECTORS = 32  # in a block, which prepares the stages that do not vary only once
+# Beyond this, preparing a stage anew is quicker than fetching it from memory.
+_MOST_KEPT_BYTES = 30 * 2**20
 
 
 class Gains(NamedTuple):
@@ -36,9 +39,22 @@ def tables_of(program: Program, samples: int) -> tuple[Floats, Integers, Integer
     for row, (stage, column, entry) in enumerate(program.varying):
         values[row], sources[stage, column] = entry, row
     if program.varying:
-        is_read = sources >= 0
-        codes[is_read[:-1].any(axis=1) | is_read[-1, : col.ETA].any(), col.FLAGS] |= col.VARIES
+        is_read = sources[:-1] >= 0
+        moves = (codes[:, col.KIND] >= col.LENS) & is_read[:, col.DX : col.ERROR].any(axis=1)
+        is_read[moves, col.DX : col.ERROR] = False
+        codes[moves, col.FLAGS] |= col.PLACE_VARIES
+        codes[is_read.any(axis=1) | (sources[-1, : col.ETA] >= 0).any(), col.FLAGS] |= col.VARIES
     return program.table, codes, sources, values
+
+
+def requests_of(program: Program, lanes: int) -> int:
+    """What the ring itself asks of a kernel with so many lanes."""
+    fitting, stages = _MOST_KEPT_BYTES // (8 * lanes * STRIDE), len(program.codes)
+    # A stage that is moved has about twice as many of its rows in use.
+    is_large = 2 * stages > fitting and bool(
+        stages + np.count_nonzero(program.codes[:, col.FLAGS] & col.MOVED) > fitting
+    )
+    return found.CAVITIES * program.has_rf | found.NO_ROOM * is_large
 
 
 def room_for(program: Program, shape: tuple[int, ...]) -> Floats:
@@ -63,9 +79,9 @@ def run_kernel(
     vectors = blocks_of(samples, RINGS)
     trail = aligned_rows((vectors, rows if asked & found.RECORD else 0), RINGS)
     matrices = np.empty((36 if asked & found.MATRIX else 0, samples))
-    per_block = min(_MOST_VECTORS, blocks_of(vectors, usable_threads()))
+    per_block = min(_MOST_VECTORS, blocks_of(vectors, usable_threads())) if vectors > 1 else 1
     closed_orbit_block(
-        *(blocks_of(vectors, per_block), per_block, asked | found.CAVITIES * program.has_rf),
+        *(blocks_of(vectors, per_block), per_block, asked | requests_of(program, RINGS)),
         *tables_of(program, samples),
         *(gains.matrices, np.zeros(samples, np.int64) if gains.which is None else gains.which),
         *(findings, matrices, probes, trail),

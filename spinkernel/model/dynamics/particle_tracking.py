@@ -17,7 +17,7 @@ from ..description import Description, beam, circumference, driver, path_of
 from ..drivers import Axion
 from .axion_kick import axion_rotation
 from .closed_orbit import Solution
-from .kernel_calls import tables_of
+from .kernel_calls import requests_of, tables_of
 from .one_turn import orbit
 from .rf_frequency import frequency_of
 
@@ -66,7 +66,7 @@ def track_through(
     (_, samples, particles), threads = starts.shape, usable_threads()
     count = _group_size(samples, particles, threads)
     groups, lost = blocks_of(particles, count), np.full(samples * particles, -1)
-    asked, last = found.SPIN | found.CAVITIES * solved.program.has_rf, int(turns[-1])
+    asked, last = found.SPIN | requests_of(solved.program, LANES), int(turns[-1])
     stages = len(solved.program.codes)
     # A few turns take many vectors at once, and many turns take one vector a block.
     blocks, length = threads * _BLOCKS_PER_THREAD, max(1, _FIRST_STAGES // (stages * count * LANES))
