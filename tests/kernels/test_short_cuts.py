@@ -58,7 +58,7 @@ def test_a_rough_bend_leaves_out_only_the_third_order(angle, k1l, delta):
 def test_a_scan_that_prepares_only_the_frames_gives_each_ring_its_own_bits(kind, others):
     ring = RINGS[kind]()
     motions = {n: size for n, size in every_error(MAGNETS, 2e-6).items() if "field" not in n}
-    scan = moved(ring, motions | others)
+    scan = moved(ring, motions | others | ({"BPM*.dy": 2e-6} if ring.correction else {}))
     together = sk.closed_orbit(ring, scan=scan)
     for index in (20, SAMPLES - 1):
         alone = sk.closed_orbit(ring.replace(**scan.iloc[index]))

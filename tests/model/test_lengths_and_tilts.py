@@ -42,3 +42,18 @@ def test_a_thin_solenoids_tilt_acts_as_that_of_a_short_one(tilt):
     assert max(map(abs, short)) > 1e-6
     thin = ring.replace(**{"S1.length": 0.0, f"S1.{tilt}": 2e-3})
     assert "couple the planes" in sk.spin_orbit(thin).attrs["notes"]
+
+
+def test_a_changed_length_is_held_against_the_circumference():
+    ring = sk.cosy(optics=True)
+    ring = ring.replace(circumference=sum(element.length for element in ring.elements))
+    assert "differ" not in sk.spin_orbit(ring).attrs.get("notes", "")
+    longer = ring.replace(**{"L30.length": ring["L30"].length + 0.01}).replace(edm=1e-20)
+    assert "differ from the circumference by up to 0.01 m" in sk.spin_orbit(longer).notes
+
+
+def test_a_moved_quadrupole_with_no_strength_gets_a_note():
+    ring = sk.cosy(optics=True)
+    ring = ring.replace(elements=[sk.Quadrupole("OFF", 0.0), *ring.elements])
+    moved = ring.replace(**{"OFF.dy": 1e-4, "QAF1.dy": 1e-4})
+    assert "These settings have no effect here: OFF.dy." in sk.spin_orbit(moved).notes
