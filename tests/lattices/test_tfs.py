@@ -135,8 +135,9 @@ def test_an_orbit_off_momentum_has_the_tune_of_its_own_energy(saved):
         TEXT.replace("\n", "\r\n\r\n"),
         re.sub(" +", "\t", TEXT).replace('"', ""),
         TEXT.replace(' "Q3"', '# a remark\n "Q3"').rstrip(),
+        TEXT.replace("\n", "\0\n"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_the_form_of_the_file_does_not_matter(saved, content):
     assert sk.read_tfs(saved(content)) == sk.read_tfs(OFFSET)

@@ -136,7 +136,7 @@ def read_tfs_table(path: str | os.PathLike[str], choose: Chooser) -> TfsTable:
 def _content(text: Iterable[str], headers: dict[str, str]) -> Iterator[tuple[int, str]]:
     """The numbered lines of names and values. The headers that it passes go into ``headers``."""
     for number, written in enumerate(text, 1):
-        line = written.replace("\ufeff", "").rstrip("\x1a\n").strip()
+        line = written.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a\n").strip()
         if line and not _NOT_A_ROW.match(line):
             yield number, line
         elif header := _HEADER.fullmatch(line):
