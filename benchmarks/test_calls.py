@@ -1,5 +1,6 @@
 """What surrounds the kernels: whole calls on one thread beside two, and their memory."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -61,18 +62,23 @@ def test_two_threads_on_a_million_rings(report, function, options, rounds):
     report(f"{function.__name__}({options.get('method', '')}) of a million rings takes {found}")
 
 
-@pytest.mark.parametrize("function", [sk.spin_orbit, sk.resonance_strength])
-def test_python_threads_beside_prange_alone(report, monkeypatch, function):
-    setup, scan = sk.cosy(edm=1e-18), {"chi1": np.linspace(1e-3, 2e-3, 10**6)}
+@pytest.mark.parametrize("job", ["spin_orbit", "spin_orbit with a checkpoint", "closed_orbit"])
+def test_python_threads_beside_prange_alone(report, monkeypatch, tmp_path, job):
+    folders = (tmp_path / str(number) for number in itertools.count())
+    million, moved = np.linspace(1e-3, 2e-3, 10**6), np.linspace(0, 1e-3, 20_000)
+
+    def call():
+        if job == "closed_orbit":
+            return sk.closed_orbit(sk.cosy(optics=True), scan={"QAF1.dy": moved})
+        folder = next(folders) if "checkpoint" in job else None
+        return sk.spin_orbit(sk.cosy(edm=1e-18), scan={"chi1": million}, checkpoint=folder)
+
     times = []
     for choice in [lambda *_: 1, batches._threads_for] * 8:
         monkeypatch.setattr(batches, "_threads_for", choice)
-        times.append(best_time(lambda: function(setup, scan=scan), 1))
+        times.append(best_time(call, 1))
     ratio = np.median(np.divide(times[::2], times[1::2]))
-    report(
-        f"{function.__name__} of a million rings, with Python threads between the kernels, is "
-        + verdict(ratio, 1)
-    )
+    report(f"a large {job}, with Python threads between the kernels, is {verdict(ratio, 1)}")
 
 
 def test_two_threads_on_particles(report):

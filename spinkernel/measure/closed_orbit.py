@@ -45,6 +45,7 @@ def along_ring(setup: Setup) -> Along:
 
 class _ClosedOrbit(Task):
     function = "closed_orbit"
+    gains_from_threads = True
     uses_spin = False
 
     def __init__(self, setup: Setup, scanned: Setup, has_readings: bool) -> None:

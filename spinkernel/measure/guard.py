@@ -39,6 +39,7 @@ class _Guarded(Task):
             "samples_in_step",
             "along",
             "particles",
+            "gains_from_threads",
             "calls_user_code",
         ):
             setattr(self, name, getattr(task, name))

@@ -31,6 +31,9 @@ class _SpinOrbit(Task):
     variables = tuple(Variable(name) for name in ("spin_tune", *AXIS))
     uses_spin = False
 
+    def __init__(self, setup: Setup) -> None:
+        self.gains_from_threads = setup.orbit == "fixed"
+
     def fill(self, batch: Batch, out: Arrays, advance: Advance) -> None:
         ring = orbit(batch.setup)
         out["spin_tune"][:] = batch.each(ring.spin_tune)
@@ -85,7 +88,7 @@ def spin_orbit(
     >>> sk.spin_orbit(sk.cosy(), scan={"chi1": [0, 0.01]}).axis_z.values.round(6)
     array([ 0.      , -0.010321])
     """
-    result = run(_SpinOrbit(), setup, scan, checkpoint, client)
+    result = run(_SpinOrbit(checked_setup(setup)), setup, scan, checkpoint, client)
     if missing := count_where(result.variables["axis_y"], np.isnan) - without_orbit(result):
         warn(
             f"{missing} of {result['axis_y'].size} samples have no stable axis, so it is NaN: "

@@ -42,6 +42,8 @@ class Task(ABC):
     uses_spin: bool = True
     # So many samples share a SIMD block and take as long as one. 1 if a sample fills blocks itself.
     samples_in_step: int = 8
+    # Whether its NumPy work outweighs its kernels, so that a benchmark shows Python threads to pay.
+    gains_from_threads: bool = False
     calls_user_code: bool = False  # which need not be safe on several threads
 
     @property

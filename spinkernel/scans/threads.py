@@ -18,9 +18,10 @@ _MOST_IDLE = 0.06  # of the threads' time, at the end of a scan
 def computed_here(task: Task, setup: Setup, grid: Grid, advance: Advance) -> Arrays:
     """The task's flat arrays. Kernels share their samples out through ``prange``.
 
-    In a large scan, threads also share the NumPy work between the kernels, a batch each.
+    Where it pays, threads also share the NumPy work between the kernels, a batch each.
     """
-    if grid.size < 2 * _FEWEST_SAMPLES or (threads := _threads_for(task, grid)) == 1:
+    may_gain = task.gains_from_threads and grid.size >= 2 * _FEWEST_SAMPLES
+    if not may_gain or (threads := _threads_for(task, grid)) == 1:
         return computed(task, setup, grid, advance)
     arrays = task.allocate(grid.size)
     share_out(
@@ -62,7 +63,7 @@ def compute_here(
     deliver: Deliver,
     advance: Advance,
 ) -> None:
-    """Compute the pieces of a checkpoint, and ``deliver`` each."""
+    """Compute the pieces of a checkpoint, and ``deliver`` each. Threads share the writing."""
 
     def work(group: list[Piece]) -> None:
         whole = group[0] if len(group) == 1 else Piece(group[0].start, group[-1].stop, None)

@@ -15,6 +15,7 @@ from spinkernel.kernels.runtime import threads as crew
 from spinkernel.measure.tracking import _Track
 from spinkernel.scans import pieces, threads
 from spinkernel.scans.grid import grid_of
+from spinkernel.scans.task import Task
 from tests.scans.test_large_scans import SETUP, assert_same_bits
 
 OWN_RINGS = {"chi1": np.linspace(1e-3, 2e-3, 1601)}
@@ -30,6 +31,7 @@ def crew_of(monkeypatch):
         fill(*arguments)
 
     def use(count):
+        monkeypatch.setattr(Task, "gains_from_threads", True)
         monkeypatch.setattr(pieces, "_BATCH_SAMPLES", 300)
         monkeypatch.setattr(threads, "usable_threads", lambda: count)
         monkeypatch.setattr(threads, "fill_chunk", noting)
@@ -67,10 +69,20 @@ def test_closed_orbits_on_threads_are_the_same_and_warn_once_at_the_callers_line
     for count in (1, 3):
         fillers = crew_of(count)
         with pytest.warns(sk.ResultWarning, match="2 of 1500 samples") as caught:
-            results.append(sk.spin_orbit(ring, scan=scan))
+            results.append(sk.closed_orbit(ring, scan=scan))
         assert [warning.filename for warning in caught] == [__file__]
     assert fillers
     assert_same_bits(*results)
+
+
+def test_a_scan_that_gains_nothing_from_threads_starts_none(crew_of, monkeypatch):
+    usual, fillers = Task.gains_from_threads, crew_of(2)
+    monkeypatch.setattr(Task, "gains_from_threads", usual)
+    sk.resonance_strength(SETUP, scan=OWN_RINGS)
+    sk.spin_orbit(sk.cosy(optics=True), scan=OWN_RINGS)
+    assert not fillers
+    sk.spin_orbit(SETUP, scan=OWN_RINGS)
+    assert fillers
 
 
 @pytest.mark.parametrize("shape", [(20_000,), (40_001,), (141, 141), (3, 7000), (1000, 1000)])
