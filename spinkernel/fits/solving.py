@@ -82,7 +82,7 @@ def solve(
 
 def _root_of_covariance(jacobian: Floats) -> Floats | None:
     """The W that makes the columns of ``jacobian @ W`` orthonormal, if they are independent."""
-    normal = jacobian.T @ jacobian
+    normal = sum(products_of(jacobian[part].T) for part in blocks(len(jacobian)))
     if not np.isfinite(normal).all():
         return None
     norms = np.maximum(np.sqrt(np.diag(normal)), 1e-150)
@@ -125,6 +125,14 @@ def blocks(size: int) -> list[slice]:
     return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
+def products_of(rows: Floats) -> Floats:
+    """``rows @ rows.T``, which BLAS does slowly for a few long rows."""
+    products = np.empty((len(rows), len(rows)))
+    for index, row in enumerate(rows):
+        products[index, index:] = products[index:, index] = rows[index:] @ row
+    return products
+
+
 def _from_many_residuals(
     root: Floats, jacobian: Floats, residual: Floats, scatter: Floats
 ) -> tuple[Floats, Floats]:
@@ -134,11 +142,11 @@ def _from_many_residuals(
         basis = root.T @ jacobian[part].T
         response, leverage = root @ basis, np.einsum("ij,ij->j", basis, basis)
         terms = response * response
+        sums += terms @ scatter[part]
         terms *= scatter[part]
-        sums += terms.sum(axis=1)
-        squares += np.einsum("ij,ij->i", terms, terms)
+        squares += np.vecdot(terms, terms)
         response *= residual[part] / np.sqrt(np.maximum(1 - leverage, 1e-6))
-        covariance += response @ response.T
+        covariance += products_of(response)
     return covariance, sums**2 / squares
 
 

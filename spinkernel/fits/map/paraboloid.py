@@ -8,7 +8,7 @@ import numpy as np
 import uncertainties
 
 from ...kernels.arrays import Floats
-from ..solving import Solution, blocks, linear_solution, normal_solution, solve
+from ..solving import Solution, blocks, linear_solution, normal_solution, products_of, solve
 
 SMALL_ANGLES = "small angles"  # names the part of an error that comes from the model's form
 _REWEIGHTINGS = 6
@@ -181,7 +181,7 @@ def _refined(
             weights = 1 / errors[part]
             columns *= weights
             residual *= weights
-        normal += columns @ columns.T
+        normal += products_of(columns)
         right += columns @ residual
     return coefficients + normal_solution(normal, right), None if errors_at is None else errors
 

@@ -38,7 +38,7 @@ def fit_surface(
         raise InputError("every strength is 0: there is nothing to fit")
     # Noise adds its variance to a square, which would lift the minimum.
     shared = [values / unit for name, values in points.items() if name.startswith(SHARED)]
-    sigma = points.get("strength_err", np.zeros_like(u)) / unit
+    sigma = points["strength_err"] / unit if "strength_err" in points else np.zeros_like(u)
     if shared:
         sigma = np.sqrt(np.maximum(sigma**2 - np.square(shared).sum(axis=0), 0))
     squares = (points["strength"] / unit) ** 2 - sigma**2
