@@ -12,6 +12,7 @@ import spinkernel as sk
 from spinkernel.kernels.lattice import findings as found
 from spinkernel.model.dynamics import faults, kernel_calls, one_turn
 from spinkernel.model.dynamics.stage_table import program_of
+from spinkernel.model.elements.poles import POLES
 from spinkernel.model.particle import beam_of
 from tests.judges.bridge import drawn, every_error, small_ring
 
@@ -79,6 +80,16 @@ def test_a_ring_too_large_to_keep_its_stages_gives_the_same_bits(kind, monkeypat
     for first, second in zip(kept, results(), strict=True):
         assert first.ok.all()
         xr.testing.assert_identical(first, second)
+
+
+@pytest.mark.parametrize("pole", [name for name in POLES if name != "k1l"])
+def test_a_bend_feels_each_pole_that_is_its_only_one(pole):
+    ring, start = COSY.replace(**{"D1.k1l": 1e-3}), {"x": 2e-3, "y": 1e-3}
+    values = sk.track_particles(ring, start, [1], scan={f"D1.{pole}": [0, 1e-4]}).x.values.flat
+    for value, together in zip((0, 1e-4), values, strict=True):
+        alone = sk.track_particles(ring.replace(**{f"D1.{pole}": value}), start, [1])
+        assert alone.x.item() == together
+    assert values[0] != values[1]
 
 
 def test_only_a_large_ring_prepares_its_stages_in_each_turn():

@@ -177,12 +177,22 @@ def _body_end(particles: Rows, count: int, step: Step, end: int) -> None:
             dipole_maps.from_face(particles, count, face)
 
 
+@inlined
+def _has_poles(stage: Rows, kick: tuple[Vector, Vector]) -> bool:
+    """Whether any lane has a kick, or a multipole beside its gradient. NaN counts as one."""
+    size = abs(kick[0]) + abs(kick[1])
+    for row in range(coef.POLES + 1, coef.POLES + 6):
+        size += abs(stage[row])
+    return any_positive(where_positive(1e-300 - size, 0.0, 1.0))
+
+
 @subroutine
 def _body(work: Rows, particles: Rows, count: int, step: Step, kick: tuple[Vector, Vector]) -> None:
     stage, kind, flags, asked = step
     beam, slices, mine = work + BEAM, stage[coef.SLICES], -stage[coef.PLAIN]
     is_rough, is_electric = asked & found.ROUGH != 0, kind == col.ELECTRIC
     has_spin, one = asked & found.SPIN != 0, abs(mine)
+    has_poles = not is_electric and _has_poles(stage, kick)
     # What a table hides in a bend has no place within it, so that bend's spin is taken whole.
     in_spans = has_spin and not is_electric and not flags & col.TABLED
     flows, stride = stage + coef.FLOWS, 0
@@ -214,7 +224,7 @@ def _body(work: Rows, particles: Rows, count: int, step: Step, kick: tuple[Vecto
             body_maps.body_flow(particles, count, flows, stride, stage, part, is_rough)
             if node < 2:
                 body_maps.body_kick(
-                    particles, count, flows, stride, stage, kick, node, not is_electric, is_rough
+                    particles, count, flows, stride, stage, kick, node, has_poles, is_rough
                 )
         if has_spin and is_electric:
             tilting = electric_spin.spin_in_electric_slice(particles, count, beam, stage)
