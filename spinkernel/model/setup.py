@@ -32,7 +32,7 @@ from .dynamics.freezing import freezing_settings
 from .dynamics.one_turn import edm_tilt, orbit, slip_factor, turn_of
 from .dynamics.rf_kick import kick_of
 from .elements import Element
-from .elements.base import element_from_dict, element_to_json
+from .elements.as_json import element_from_dict, element_to_json
 from .knobs import stored_knob
 from .numbers import (
     Value,

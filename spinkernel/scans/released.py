@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.description import beam
 from ..model.elements import Cavity, Drift, Element, Monitor, Sextupole
-from ..model.elements.base import element_from_dict, element_to_json
+from ..model.elements.as_json import element_from_dict, element_to_json
 from ..model.elements.on_orbit import OnOrbit, OrbitMultipole, OrbitQuadrupole
 from ..model.setup import Setup
 from .grid import Grid

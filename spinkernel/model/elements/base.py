@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -20,9 +19,7 @@ from ..numbers import (
     check_settings,
     checked_array,
     is_set,
-    json_fields,
     option,
-    optional_defaults,
     unchecked_copy,
 )
 from ..particle import Beam
@@ -83,19 +80,11 @@ def stage(kind: int, columns: Stage, flags: int = col.FRINGE) -> Stage:
     return kept
 
 
-class _JsonForm(NamedTuple):
-    """An element's JSON with gaps for some settings, for a loop that changes the same ones."""
-
-    names: set[str]
-    text: str  # for the % operator
-    left_out: set[Any]  # values that may be defaults, which are not stored
-
-
 class ElementMemo:
     """What is kept of an element, since most outlive a ``replace``. Each entry starts as None."""
 
     json: str | None = None
-    json_form: _JsonForm | None = None  # for its copies
+    json_form: Any = None  # for its copies, as `as_json` makes it
     errors: tuple[str, ...] | None = None  # the names of those that are set
     origin: tuple[Element, Changes] | None = None  # what it was copied from, and how it differs
     stages: tuple[object, bytes, list[Any]] | None = None  # as `dynamics.packing` lays them out
@@ -241,53 +230,11 @@ class Movable(Magnet):
     field_error: float = option("1")
 
 
-def element_to_json(element: Element) -> str:
-    """The text is kept, since every result stores its whole ring."""
-    memo = element._memo
-    if memo.json is None:
-        filled = memo.origin and _json_with(*memo.origin)
-        memo.json = filled or _joined(element, json_fields(type(element), vars(element)))
-    return memo.json
-
-
-def _joined(element: Element, fields: dict[str, str]) -> str:
-    return f'{{"kind": "{type(element).__name__}"{"".join(fields.values())}}}'
-
-
-def _json_with(origin: Element, changes: Changes) -> str | None:
-    """Of a copy of ``origin``; None unless its changes are floats that are all stored."""
-    form = origin._memo.json_form
-    if form is None or changes.keys() != form.names:
-        kind: Any = type(origin)
-        own, defaults = json_fields(kind, vars(origin)), optional_defaults(kind)
-        fields = {name: text.replace("%", "%%") for name, text in own.items()}
-        fields |= {name: f', "{name}": %({name})r' for name in changes}
-        left_out = {defaults[name] for name in changes if name in defaults}
-        form = origin._memo.json_form = _JsonForm(set(changes), _joined(origin, fields), left_out)
-    for value in changes.values():
-        if type(value) is not float or value in form.left_out:
-            return None
-    return form.text % changes
-
-
 def with_settings(element: Element, changes: Changes) -> Element:
     """A copy that knows how it differs from its first ancestor, so that its JSON is soon made."""
     copy, earlier = unchecked_copy(element, changes), element._memo.origin
     copy._memo.origin = (earlier[0], earlier[1] | changes) if earlier else (element, changes)
     return copy
-
-
-def element_from_dict(stored: dict[str, Any]) -> Element:
-    """The element whose JSON, once parsed, is ``stored``."""
-    parameters = dict(stored)
-    kind = Element._kinds[one_of("kind of element", parameters.pop("kind", None), Element._kinds)]
-    known = [declared.name for declared in dataclasses.fields(kind)]
-    for name in parameters:
-        one_of(f"parameter of {kind.__name__}", name, known)
-    try:
-        return kind(**parameters)
-    except TypeError as error:
-        raise InputError(f"incomplete element {stored}: {error}") from None
 
 
 @dataclass(frozen=True)
