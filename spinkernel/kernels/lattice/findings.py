@@ -7,7 +7,7 @@ ORDERS = 1024  # the traces with and without the third order, if the orbit is no
 PROBE = 512  # nothing but one turn of given particles, with the cavities off
 
 # A request to both kernels
-NO_ROOM = 2048  # to keep the prepared stages, so that each turn prepares them anew, one by one
+NO_ROOM = 2048  # the ring is too large to keep its prepared stages, so each turn prepares them anew
 
 # Requests to a turn
 SPIN = 4
