@@ -79,7 +79,8 @@ def _strides(run: Run, wanted: Floats, longest: int) -> Value:
 
 def _track_and_fit(
     batch: Batch,
-    rows: list[Value],
+    drive: Drive,
+    spin: Triple,
     strides: Value,
     points: int,
     start: Value,
@@ -99,12 +100,11 @@ def _track_and_fit(
         return fit_oscillations(series, guess, iterations), tracked.error
 
     if count == 1:
-        table = np.array([batch.flat(row) for row in rows] if batch.shape else rows, np.float64)
-        fit, errors = follow(table.reshape(-1, 1), strides, start)
+        fit, errors = follow(drive.table(batch.shape, spin, [ALONG_AXIS]), strides, start)
         return Oscillations(*[values[0] for values in fit]), errors[0]
     fitted, errors = np.empty((len(Oscillations._fields), count)), np.empty(count)
     most, start = max(1, _SERIES_BYTES // (8 * points)), np.broadcast_to(start, count)
-    rows = [*map(batch.each, rows)]
+    rows = [*map(batch.each, drive.rows(spin, [ALONG_AXIS]))]
     for stride, alike in _by_stride(strides, count):
         for samples in np.array_split(alike, -(-alike.size // most)):
             fit, errors[samples] = follow(_table_of(rows, samples), stride, start[samples])
@@ -143,9 +143,10 @@ def _measure(
     iterations: int,
     advance: Advance,
 ) -> Fitted:
-    rows = drive.rows(spin, [ALONG_AXIS])
     start = maximum(motion.frequency * strides, _SLOWEST)
-    fit, engine_error = _track_and_fit(batch, rows, strides, points, start, iterations, advance)
+    fit, engine_error = _track_and_fit(
+        batch, drive, spin, strides, points, start, iterations, advance
+    )
     along, size = batch.each(abs(spin[1])), batch.each(np.sqrt(dot(spin, spin)))
     across = batch.each(np.hypot(spin[0], spin[2]))
     with np.errstate(all="ignore"):  # a failed fit is NaN or infinite, and is flagged by its error

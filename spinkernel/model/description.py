@@ -417,7 +417,7 @@ def circumference(setup: Description) -> Value:
     """Of the design orbit, in m."""
     if setup.circumference is not None:
         return setup.circumference
-    return sum(map(_length_of, setup.elements))
+    return static_length(setup) + (driver(setup).length if has_driver(setup) else 0.0)
 
 
 def revolution_frequency(setup: Description) -> Value:

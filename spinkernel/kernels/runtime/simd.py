@@ -330,7 +330,7 @@ def aligned_rows(shape: tuple[int, ...], width: int) -> Any:
     """An uninitialised array of ``(*shape, width)``, which a kernel can use through ``rows_of``."""
     size = math.prod(shape) * width
     room = np.empty(size + _CACHE_LINE // 8)
-    start = size and -room.ctypes.data % _CACHE_LINE // 8
+    start = -room.ctypes.data % _CACHE_LINE // 8 if size else 0
     return room[start : start + size].reshape(*shape, width)
 
 

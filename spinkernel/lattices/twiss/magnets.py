@@ -56,8 +56,7 @@ def lacking_columns(rows: list[Row]) -> list[str]:
 
 def on_higher_orders(rows: list[Row]) -> list[str]:
     """The note on multipoles that no setting holds."""
-    shown = (row for row in rows if not row.cells.keys().isdisjoint(HIGHER_ORDERS))
-    if not (names := [row.name for row in shown if any(map(row.cells.get, HIGHER_ORDERS))]):
+    if not (names := [row.name for row in rows if any(map(row.cells.get, HIGHER_ORDERS))]):
         return []
     return [
         f"These have multipoles above the octupole, which act only on the lattice's own orbit and "

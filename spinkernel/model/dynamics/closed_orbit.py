@@ -138,7 +138,7 @@ def solve(
     if correction is not None and program.steerers:
         steering = Steering(correction.singular_values, most_reach, correction.max_kick)
     moving = {entry.values.shape for entry in program.varying if program.moves_orbit(entry)}
-    orbits = shape and np.broadcast_shapes((1,) * len(shape), *moving)
+    orbits = np.broadcast_shapes((1,) * len(shape), *moving) if shape else ()
     if orbits != shape:
         entries = [
             entry if program.moves_orbit(entry) else entry._replace(values=entry.values.flat[:1])

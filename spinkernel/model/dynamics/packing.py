@@ -88,10 +88,10 @@ def _filled_in(origin: Element, errors: dict[str, float], beam: Beam, key: objec
 
     An error of 0 may change the flags, so it takes the long way.
     """
-    memo, wanted = origin._memo, (key, *errors)
     for value in errors.values():
         if type(value) is not float or not value:
             return None
+    memo, wanted = origin._memo, (key, *errors)
     if (template := memo.template) is None or template[0] != wanted:
         template = memo.template = wanted, _template(origin, errors, beam)
     if template[1] is None:

@@ -14,6 +14,7 @@ from ...kernels.arrays import Floats, Integers
 from ...kernels.lattice import stages as col
 from ..correction import Channel
 from ..elements import Element
+from ..elementwise import anywhere
 from ..numbers import Value
 from ..particle import Beam
 from .packing import Varying, packed
@@ -49,7 +50,7 @@ class Program:
     @cached_property
     def has_rf(self) -> bool:
         """Whether a cavity is on in any sample."""
-        return bool(np.count_nonzero(self.table[:-1, col.VOLTAGE]))
+        return anywhere(self.table[:-1, col.VOLTAGE])
 
     def without_rf(self) -> Program:
         """With every cavity off."""
